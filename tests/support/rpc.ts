@@ -1,0 +1,90 @@
+// A running `pi --mode rpc`.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+
+export class Rpc {
+	events = [];
+	stderr = "";
+	#waiting = new Map();
+	#nextId = 0;
+
+	constructor([command, ...args], options) {
+		this.child = spawn(command, [...args, "--mode", "rpc"], options);
+		this.closed = once(this.child, "close");
+		this.child.stdin.on("error", () => {});
+		this.child.stderr.on("data", (chunk) => this.stderr += chunk);
+		let rest = "";
+		this.child.stdout.setEncoding("utf8").on("data", (chunk) => {
+			const lines = (rest + chunk).split("\n");
+			rest = lines.pop();
+			for (const event of lines.map((line) => JSON.parse(line))) {
+				if (event.type === "response") this.#waiting.get(event.id)(event);
+				else this.events.push(event);
+			}
+		});
+	}
+
+	async send(type, fields = {}) {
+		const id = String(this.#nextId++);
+		const answered = new Promise((resolve) => this.#waiting.set(id, resolve));
+		this.child.stdin.write(`${JSON.stringify({ id, type, ...fields })}\n`);
+		const response = await Promise.race([answered, this.closed]);
+		if (!response.success) throw new Error(`${type} failed: ${response.error ?? `pi exited: ${this.stderr}`}`);
+		return response.data;
+	}
+
+	ofType(type) {
+		return this.events.filter((event) => event.type === type);
+	}
+
+	/** Waits until no run, retry or compaction is under way. The old line has no one event for that. */
+	async settle() {
+		for (let quiet = 0; quiet < 2; await Bun.sleep(5)) {
+			const { isStreaming, isCompacting } = await this.send("get_state");
+			const open = (kind) => this.events.findLast(({ type }) => type === `${kind}_start` || type === `${kind}_end`);
+			const busy = ["agent", "auto_retry", "compaction"].some((kind) => open(kind)?.type.endsWith("_start"));
+			quiet = isStreaming || isCompacting || busy ? 0 : quiet + 1;
+		}
+	}
+
+	async prompt(...messages) {
+		for (const message of messages) {
+			await this.send("prompt", { message });
+			await this.settle();
+		}
+	}
+
+	/** Runs a slash command and returns what it showed. */
+	async command(text) {
+		const before = this.notices().length;
+		await this.prompt(text);
+		return this.notices().slice(before).join("\n");
+	}
+
+	pick(key) {
+		const [provider, ...id] = key.split("/");
+		return this.send("set_model", { provider, modelId: id.join("/") });
+	}
+
+	/** The footer's figure. */
+	async meter() {
+		return (await this.send("get_session_stats")).contextUsage?.contextWindow;
+	}
+
+	async sessionFile() {
+		return (await this.send("get_state")).sessionFile;
+	}
+
+	notices(level) {
+		return this.events.filter((e) => e.method === "notify" && (!level || e.notifyType === level)).map((e) => e.message);
+	}
+
+	compactions() {
+		return this.ofType("compaction_end").filter((event) => event.result).length;
+	}
+
+	async stop() {
+		this.child.kill("SIGKILL");
+		await this.closed;
+	}
+}

@@ -1,0 +1,143 @@
+// A scratch home, project and model server in which real pi runs, with an environment built from nothing.
+import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
+import process from "node:process";
+import { Rpc } from "./rpc.ts";
+import { filler, startServer } from "./server.ts";
+
+export const ROOT = resolve(import.meta.dir, "../..");
+export const PROVENANCE = join(ROOT, "provenance.ts");
+export const CONTEXT_CAP = join(ROOT, "context-cap.ts");
+export const fixture = (name) => join(ROOT, "tests/fixtures", name);
+export const dependency = (path) => join(ROOT, "node_modules", path);
+
+export const NODE_22 = dependency("node/bin/node");
+/** The old line runs on the machine's own Node when npm started us, which shows Node 20 at work. */
+export const OLD = {
+	name: "pi 0.73.1",
+	old: true,
+	runtime: process.env.npm_node_execpath ?? NODE_22,
+	cli: dependency("@mariozechner/pi-coding-agent/dist/cli.js"),
+};
+export const CURRENT = {
+	name: "pi 1.10.0",
+	runtime: NODE_22,
+	cli: dependency("@earendil-works/pi-coding-agent/dist/bundle/cli.js"),
+};
+export const LINES = [OLD, CURRENT];
+
+/** One model for each wire API, all with a native window of a million tokens. Only CLAUDE is capped by default. */
+export const CLAUDE = "lab/claude-big";
+export const CHAT = "chat/kimi-big";
+export const GPT = "resp/gpt-big";
+export const GEMINI = "goo/gemini-big";
+export const NATIVE = 1_000_000;
+
+function providers(baseUrl) {
+	const model = (id, more) => ({ id, contextWindow: NATIVE, maxTokens: 64_000, reasoning: true, ...more });
+	const provider = (api, ...models) => ({ baseUrl, api, apiKey: "test-key", models });
+	return {
+		lab: provider("anthropic-messages", model("claude-big"), model("claude-small", { contextWindow: 200_000 })),
+		chat: provider("openai-completions", model("kimi-big")),
+		resp: provider("openai-responses", model("gpt-big")),
+		goo: provider("google-generative-ai", model("gemini-big")),
+	};
+}
+
+export class World {
+	dir = realpathSync(mkdtempSync(join(tmpdir(), "pi-world-")));
+	server = startServer();
+	providers = providers(this.server.url);
+	#started = [];
+
+	/** `extensions` are loaded into every pi that this world starts. */
+	constructor(line, extensions = []) {
+		Object.assign(this, { line, extensions });
+		for (const folder of ["tmp", "project"]) mkdirSync(this.path(folder));
+		this.settings({});
+	}
+
+	path(relative) {
+		return join(this.dir, relative);
+	}
+
+	write(relative, content) {
+		const path = this.path(relative);
+		mkdirSync(dirname(path), { recursive: true });
+		writeFileSync(
+			path,
+			typeof content === "string" || content instanceof Uint8Array ? content : JSON.stringify(content),
+		);
+		return path;
+	}
+
+	settings(values) {
+		this.write("agent/settings.json", { retry: { baseDelayMs: 20, provider: { maxRetries: 0 } }, ...values });
+	}
+
+	/** A server step that has pi read a file of that many tokens. */
+	read(tokens, more = {}) {
+		this.write(`project/${tokens}.txt`, filler(tokens));
+		return { read: `${tokens}.txt`, ...more };
+	}
+
+	/** The requests so far, without summaries. */
+	get turns() {
+		return this.server.requests.filter((request) => !request.isSummary);
+	}
+
+	get last() {
+		return this.turns.at(-1);
+	}
+
+	/** The command line and spawn options. `model: null` leaves the choice to pi, as when resuming. */
+	launch({ model = CLAUDE, extensions = this.extensions, also = [], args = [], env = {} } = {}) {
+		this.write("agent/models.json", { providers: this.providers });
+		const loads = [...extensions, ...also].flatMap((path) => ["-e", path]);
+		return [[this.line.runtime, this.line.cli, ...model ? ["--model", model] : [], ...loads, ...args], {
+			cwd: this.path("project"),
+			env: {
+				PATH: [dirname(this.line.runtime), "/usr/local/bin", "/usr/bin", "/bin"].join(":"),
+				HOME: this.dir,
+				TMPDIR: this.path("tmp"),
+				PI_CODING_AGENT_DIR: this.path("agent"),
+				PI_OFFLINE: "1",
+				...env,
+			},
+		}];
+	}
+
+	async start(options) {
+		const pi = new Rpc(...this.launch(options));
+		this.#started.push(pi);
+		await pi.send("get_state");
+		return pi;
+	}
+
+	/** Stops `pi` and opens its session in a new process. */
+	async resume(pi, options = {}) {
+		const file = await pi.sessionFile();
+		await pi.stop();
+		return this.start({ model: null, ...options, args: ["--session", file, ...options.args ?? []] });
+	}
+
+	/** Runs pi to its end, as for print mode or `pi install`. */
+	async run(options) {
+		const [command, spawnOptions] = this.launch(options);
+		const child = Bun.spawn(command, { ...spawnOptions, stdin: new Blob([options.stdin ?? ""]), stderr: "pipe" });
+		const [stdout, stderr, code] = await Promise.all([child.stdout.text(), child.stderr.text(), child.exited]);
+		return { stdout, stderr, code };
+	}
+
+	/** Faults that pi caught in an extension's handler. */
+	get faults() {
+		return this.#started.flatMap((pi) => pi.ofType("extension_error"));
+	}
+
+	async [Symbol.asyncDispose]() {
+		await Promise.all(this.#started.map((pi) => pi.stop()));
+		this.server.stop();
+		rmSync(this.dir, { recursive: true, force: true });
+	}
+}
