@@ -218,9 +218,9 @@ export function parseJsonc(text: string): unknown {
 	let at = 0;
 	function fail(problem: string): never {
 		const before = text.slice(0, at).split(/\r\n?|\n/);
-		const curly = /^(?:"[^"\r\n]*)?[‘’“”„\x91-\x94]/.test(text.slice(at)) && !/^"[^"\r\n]*"\s*:/.test(text.slice(at));
-		const hint = curly ? `; use straight quotes ("), not curly ones` : "";
-		throw new SyntaxError(`line ${before.length}, column ${(before.at(-1)?.length ?? 0) + 1}: ${problem}${hint}`);
+		const line = before.at(-1) ?? "";
+		const hint = /[‘’“”„\x91-\x94]/.test(line + match(/.*/y)) ? `; use straight quotes ("), not curly ones` : "";
+		throw new SyntaxError(`line ${before.length}, column ${line.length + 1}: ${problem}${hint}`);
 	}
 	function match(pattern: RegExp): string {
 		pattern.lastIndex = at;

@@ -153,8 +153,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 	function answered(reply: Reply | undefined): void {
 		const changed = previous && reply && !same(previous, reply);
 		if (previous && (changed || !reply || attempts.length > 1)) {
-			const told = handoffsAmong(attempts, previous, recipient, reply);
-			handoffs.push(...told);
+			handoffs.push(...handoffsAmong(attempts, previous, recipient, reply));
 		}
 		const unforeseen = previous && reply &&
 			(changed && history.routed.has(reply.timestamp) ? { from: previous, to: reply } : serverSwitch(previous, reply));
@@ -251,7 +250,9 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 		if (!isNews(authors, readerOf(message, messages, recipient, history, last), config)) return;
 		put(index + 1, `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`);
 	});
-	for (const handoff of findHandoffs(messages, recipient, history)) {
+	// Where notes meet, one that ended an earlier request must stay first.
+	const rank = ({ kind }: Handoff) => ["continues", "passed", "selected"].indexOf(kind);
+	for (const handoff of findHandoffs(messages, recipient, history).sort((a, b) => rank(a) - rank(b))) {
 		if (handoff.at !== undefined && !silencingGroup(handoff.from, handoff.to, config)) {
 			put(handoff.at, handoffText(handoff));
 		}
@@ -469,9 +470,9 @@ export function parseJsonc(text: string): unknown {
 	let at = 0;
 	function fail(problem: string): never {
 		const before = text.slice(0, at).split(/\r\n?|\n/);
-		const curly = /^(?:"[^"\r\n]*)?[‘’“”„\x91-\x94]/.test(text.slice(at)) && !/^"[^"\r\n]*"\s*:/.test(text.slice(at));
-		const hint = curly ? `; use straight quotes ("), not curly ones` : "";
-		throw new SyntaxError(`line ${before.length}, column ${(before.at(-1)?.length ?? 0) + 1}: ${problem}${hint}`);
+		const line = before.at(-1) ?? "";
+		const hint = /[‘’“”„\x91-\x94]/.test(line + match(/.*/y)) ? `; use straight quotes ("), not curly ones` : "";
+		throw new SyntaxError(`line ${before.length}, column ${line.length + 1}: ${problem}${hint}`);
 	}
 	function match(pattern: RegExp): string {
 		pattern.lastIndex = at;

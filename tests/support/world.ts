@@ -25,6 +25,7 @@ export const CURRENT = {
 	runtime: NODE_22,
 	cli: dependency("@earendil-works/pi-coding-agent/dist/bundle/cli.js"),
 };
+export const ON_BUN = { ...CURRENT, name: "pi 1.10.0 on Bun", runtime: process.execPath };
 export const LINES = [OLD, CURRENT];
 
 /** One model for each wire API, all with a native window of a million tokens. Only CLAUDE is capped by default. */

@@ -1,0 +1,54 @@
+import { expect, test } from "bun:test";
+import { parseConfig as parseCap } from "../../context-cap.ts";
+import { parseConfig as parseProvenance } from "../../provenance.ts";
+
+test.each(["", " \n", "// nothing yet\n/* at all */", '{ "$schema": "x", "_note": 1, "//": [] }'])(
+	"parseConfig takes %j for the defaults",
+	(text) => expect([parseCap(text), parseProvenance(text)]).toEqual([parseCap("{}"), parseProvenance("{}")]),
+);
+
+test("parseConfig takes keys in any letter case", () => {
+	expect(parseCap('{ "CAP": "90k", "appliesover": 0 }')).toMatchObject({
+		cap: { value: 90_000 },
+		appliesOver: { value: 0 },
+	});
+	expect(parseProvenance('{ "NotesInToolLoops": false }').notesInToolLoops.value).toBe(false);
+});
+
+test("parseConfig keeps comment marks inside strings", () => {
+	const groups = [["goo/*", "*/claude-*", "a//b"]];
+	expect(parseProvenance(JSON.stringify({ silentModelGroups: groups })).silentModelGroups.value).toEqual(groups);
+});
+
+test.each([
+	['{\r\n  "cap": 1000\r\n  "models": {}\r\n}', "line 3, column 3: expected a comma or }"],
+	['{\n  /* later\n  "cap": 1000 }', "line 2, column 3: this comment is never closed"],
+	['{ "cap": 1000', "line 1, column 14: expected a comma or }"],
+	['{ "cap": 150k }', 'line 1, column 10: expected a value, not "150k"; text goes in double quotes'],
+	["{ “cap”: 1000 }", "line 1, column 3: expected a key in double quotes; use straight quotes"],
+	['{ "cap": “150k” }', "use straight quotes"],
+	['{ "cap": "150k” }', "use straight quotes"],
+	['{ "cap”: "150k" }', "use straight quotes"],
+	['{ "matchPattern": [] }', 'unknown key "matchPattern"; did you mean "matchPatterns"?'],
+	['{ "maxTokens": 1 }', /unknown key "maxTokens"; did you mean "\w+"\? The keys are cap, /],
+	['{ "__proto__": { "cap": 1000 } }', 'unknown key "__proto__"'],
+	['{ "constructor": 1 }', 'unknown key "constructor"'],
+	['{ "cap": 200 }', /cap is 200; expected a count .* Did you mean "200k"\?/],
+	['{ "appliesOver": "25%" }', 'appliesOver is "25%"; expected a token count'],
+	['{ "matchPatterns": "claude" }', 'matchPatterns is "claude"; expected a list'],
+	['{ "matchPatterns": ["a", 4] }', "matchPatterns[1] is 4"],
+	['{ "models": { "a\\u001b": -1 } }', 'models["a\\u001b"] is -1'],
+	['{ "models": [] }', "models is []; expected an object"],
+	["null", "the file's content is null; expected an object"],
+])("context-cap explains %j", (text, message) => expect(() => parseCap(text)).toThrow(message));
+
+test.each([
+	['{ "silentModelGroups": ["claude-*"] }', /silentModelGroups\[0\] is "claude-\*"; expected .*\[\["claude-\*"\]/],
+	['{ "silentModelGroups": [["a", null]] }', "silentModelGroups[0][1] is null"],
+	['{ "silentModelGroups": {} }', "silentModelGroups is {}"],
+	['{ "silentGroups": [] }', 'did you mean "silentModelGroups"?'],
+])("provenance explains %j", (text, message) => expect(() => parseProvenance(text)).toThrow(message));
+
+test("parseConfig refuses deep nesting and states the limit", () => {
+	expect(() => parseCap("[".repeat(500_000))).toThrow("the limit is 32 levels");
+});

@@ -1,0 +1,116 @@
+// Conversations as a person reads them. Each lists its messages, with the expected notes as strings among them.
+import { expect, test } from "bun:test";
+import { addNotes, parseConfig } from "../../provenance.ts";
+import { author, call, custom, failure, reply, result, user } from "../support/messages.ts";
+import { continues, covers, passed, selected } from "../support/notes.ts";
+
+const GPT = "openai/gpt-5.5";
+const OPUS = "anthropic/claude-opus-4-6";
+const SONNET = "anthropic/claude-sonnet-4-6";
+const GEMINI = "google/gemini-3-pro";
+const summary = { role: "compactionSummary", summary: "Earlier work", timestamp: 1 };
+const silent = (...silentModelGroups) => ({ config: { silentModelGroups } });
+const hiding = (...keys) => ({ summaries: new Map([["compactionSummary 1", { authors: keys.map(author) }]]) });
+
+function sends(name, to, expected, { config = {}, summaries = new Map() } = {}) {
+	test(`addNotes ${name}`, () => {
+		const messages = expected.filter((item) => typeof item !== "string").map(Object.freeze);
+		const history = { routed: new Set(), failures: new Map(), summaries };
+		const add = (list) => addNotes(Object.freeze(list), author(to), parseConfig(JSON.stringify(config)), history);
+		const request = add(messages);
+		expect(request.map((message) => messages.includes(message) ? message : message.content)).toEqual(expected);
+		expect(add(request)).toEqual(request);
+	});
+}
+
+sends("uses the fixed wording", OPUS, [
+	user("Write it"),
+	reply(GPT),
+	"[Model handoff: previous assistant reply was authored by openai/gpt-5.5. Current assistant model anthropic/claude-opus-4-6 was selected before the following user message.]",
+	user("Review it"),
+]);
+
+sends("keeps earlier handoffs through a tool loop", GPT, [
+	user("Write it"),
+	reply(GPT),
+	selected(GPT, OPUS),
+	user("Review it"),
+	reply(OPUS),
+	user("Anything else?"),
+	reply(OPUS),
+	selected(OPUS, GPT),
+	user("Fix it"),
+	call(GPT),
+	result(),
+]);
+
+sends("adds nothing to a first prompt", GPT, [user("Hello")]);
+sends("takes keys in another case for one model", "OpenAI/GPT-5.5", [user("a"), reply(GPT), user("b")]);
+sends("tells providers of one id apart", "azure/gpt-5.5", [reply(GPT), selected(GPT, "azure/gpt-5.5"), user("b")]);
+sends("goes after all results of a call", OPUS, [call(GPT), result("one"), result("two"), continues(GPT, OPUS)]);
+sends("goes before an extension's turn", OPUS, [reply(GPT), continues(GPT, OPUS), custom("Job done")]);
+sends("prefers the user's message", OPUS, [reply(GPT), custom("x"), selected(GPT, OPUS), user("a"), user("b")]);
+sends("credits no failed reply", GPT, [reply(GPT), user("a"), failure(OPUS), user("b")]);
+sends("credits no aborted reply", OPUS, [user("a"), reply(GPT, { stopReason: "aborted" }), user("b")]);
+
+sends("stays where a failed try got it", OPUS, [reply(GPT), selected(GPT, OPUS), user("a"), failure(OPUS), user("b")]);
+
+sends("hides a failed try from a third model", GEMINI, [
+	reply(GPT),
+	user("Review it"),
+	failure(OPUS),
+	selected(GPT, GEMINI),
+	user("You then"),
+]);
+
+sends("tells each of a server's switches once", "router/auto", [
+	...["a", "b", "a", "b"].flatMap((id) => [reply("router/auto", { responseModel: id }), result()]),
+	passed("router/b", "router/a"),
+	passed("router/a", "router/b"),
+	user("Next"),
+]);
+
+sends("ignores an alias that only some replies report", GPT, [
+	reply(GPT),
+	user("a"),
+	reply(GPT, { responseModel: "gpt-5.5-2026-04-23" }),
+	user("b"),
+]);
+
+sends("passes unknown roles through", OPUS, [reply(GPT), { role: "hologram" }, selected(GPT, OPUS), user("a")]);
+sends("claims nothing about a reply without metadata", OPUS, [reply(GPT), { role: "assistant" }, user("a")]);
+
+sends("escapes control characters in an id", OPUS, [
+	reply("evil/a\n\x1b[2J\u2028\u202eb"),
+	selected("evil/a\\u{a}\\u{1b}[2J\\u{2028}\\u{202e}b", OPUS),
+	user("a"),
+]);
+
+sends("leaves a tool continuation alone on request", OPUS, [reply(GPT), user("a"), call(OPUS), result()], {
+	config: { notesInToolLoops: false },
+});
+
+sends("is silent within a group", SONNET, [reply(OPUS), user("a")], silent(["*/CLAUDE-*"]));
+sends("is silent across a group's patterns", GPT, [reply(OPUS), user("a")], silent(["claude-*", "openai/*"]));
+sends("speaks between groups", GPT, [reply(OPUS), selected(OPUS, GPT), user("a")], silent(["claude-*"], ["gpt-*"]));
+
+sends("matches a pattern without a slash to the id alone", SONNET, [
+	reply(OPUS),
+	selected(OPUS, SONNET),
+	user("a"),
+], silent(["anthropic*"]));
+
+sends("is silent about a server's switch within a group", "x/auto", [
+	reply("x/auto", { responseModel: "claude-a" }),
+	reply("x/auto", { responseModel: "claude-b" }),
+	user("a"),
+], silent(["claude-*"]));
+
+sends("names a summary's authors", GPT, [summary, covers(`${GPT} and ${OPUS}`), user("a")], hiding(GPT, OPUS));
+sends("says nothing of the reader's own summary", GPT, [summary, user("a")], hiding(GPT));
+sends("is silent about a group's summary", OPUS, [summary], { ...hiding(OPUS, SONNET), ...silent(["claude-*"]) });
+
+sends("keeps a long list of authors short", GPT, [
+	summary,
+	covers("p/0, p/1, p/2 and 37 other models"),
+], hiding(...Array.from({ length: 40 }, (_, n) => `p/${n}`)));
