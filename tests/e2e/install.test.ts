@@ -1,0 +1,98 @@
+// Every way to install, outside the checkout, followed by the main job.
+import { expect } from "bun:test";
+import { execFileSync, spawn } from "node:child_process";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { withExtensions } from "../support/e2e.ts";
+import { notesIn, selected } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
+import { CLAUDE, CONTEXT_CAP, GPT, LINES, ON_BUN, PROVENANCE, ROOT } from "../support/world.ts";
+
+const { both, on } = withExtensions();
+const BOTH = { told: true, compacted: true };
+const sh = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: "utf8", stdio: "pipe" }).trim();
+const copy = (world, path, folder) => world.write(`${folder}/${basename(path)}`, readFileSync(path));
+const pack = (world) => world.path(sh(ROOT, "npm", "pack", "--silent", "--pack-destination", world.dir));
+
+async function mainJob(world, options) {
+	const pi = await world.start({ model: GPT, ...options });
+	await pi.prompt(filler(100_000));
+	await pi.pick(CLAUDE);
+	await pi.prompt(filler(30_000));
+	const told = notesIn(world.last).includes(selected(GPT, CLAUDE));
+	await pi.prompt(filler(60_000));
+	return { told, compacted: pi.compactions() > 0 };
+}
+
+/** npm is kept offline with an empty cache, so an install that wanted any package would fail. */
+async function install(world, source) {
+	const { code, stderr } = await world.run({
+		model: null,
+		args: ["install", source],
+		env: { npm_config_offline: "true" },
+	});
+	expect(code, stderr).toBe(0);
+}
+
+function installedPackages(folder) {
+	const path = join(folder, "node_modules");
+	return existsSync(path) ? readdirSync(path).filter((name) => !name.startsWith(".")) : [];
+}
+
+on([...LINES, ON_BUN])("pasted into the global extensions folder", async (world) => {
+	for (const path of [PROVENANCE, CONTEXT_CAP]) copy(world, path, "agent/extensions");
+	expect(await mainJob(world)).toEqual(BOTH);
+});
+
+both("each file alone in an empty folder", async (world) => {
+	expect(await mainJob(world, { also: [copy(world, PROVENANCE, "a")] })).toEqual({ told: true, compacted: false });
+	expect(await mainJob(world, { also: [copy(world, CONTEXT_CAP, "b")] })).toEqual({ told: false, compacted: true });
+});
+
+both("pi install of the tarball, whole and with one extension enabled", async (world) => {
+	const tarball = pack(world);
+	const files = sh(world.dir, "tar", "xvzf", tarball).split("\n").filter((file) =>
+		!/^package\/docs\/.*\.md$/.test(file)
+	);
+	expect(files.map((file) => basename(file)).sort())
+		.toEqual(["LICENSE", "README.md", "context-cap.ts", "package.json", "provenance.ts"]);
+	const name = "pi-provenance-and-context-cap";
+	await install(world, world.line.old ? world.path("package") : `npm:${name}@file:${tarball}`);
+	expect(installedPackages(world.path(world.line.old ? "package" : "agent/npm"))).toEqual(world.line.old ? [] : [name]);
+	expect(await mainJob(world)).toEqual(BOTH);
+
+	const [source] = JSON.parse(readFileSync(world.path("agent/settings.json"), "utf8")).packages;
+	world.settings({ packages: [{ source, extensions: ["context-cap.ts"] }] });
+	expect(await mainJob(world)).toEqual({ told: false, compacted: true });
+});
+
+both("pi install from a git URL", async (world) => {
+	const repo = world.path("served/owner/name");
+	for (const file of sh(ROOT, "git", "ls-files", "--cached", "--others", "--exclude-standard").split("\n")) {
+		if (existsSync(join(ROOT, file))) world.write(`served/owner/name/${file}`, readFileSync(join(ROOT, file)));
+	}
+	sh(repo, "git", "init");
+	sh(repo, "git", "add", ".");
+	sh(repo, "git", "-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "Snapshot");
+
+	const probe = Bun.listen({ hostname: "127.0.0.1", port: 0, socket: { data() {} } });
+	const { port } = probe;
+	probe.stop(true);
+	const flags = [
+		"--verbose",
+		"--export-all",
+		"--listen=127.0.0.1",
+		`--port=${port}`,
+		`--base-path=${world.path("served")}`,
+	];
+	const daemon = spawn(join(sh(repo, "git", "--exec-path"), "git-daemon"), flags);
+	try {
+		await new Promise((ready) => daemon.stderr.once("data", ready));
+		await install(world, `git:git://localhost:${port}/owner/name`);
+	} finally {
+		daemon.kill();
+	}
+	const [clone] = new Bun.Glob("agent/git/**/provenance.ts").scanSync(world.dir);
+	expect(installedPackages(dirname(world.path(clone)))).toEqual([]);
+	expect(await mainJob(world)).toEqual(BOTH);
+});
