@@ -28,10 +28,18 @@ import { join } from "node:path";
 import process from "node:process";
 import { setImmediate } from "node:timers";
 import * as host from "@mariozechner/pi-coding-agent";
-import type { ContextEvent, ExtensionAPI, ExtensionContext, InputEvent } from "@earendil-works/pi-coding-agent";
+import type {
+	ContextEvent,
+	ExtensionAPI,
+	ExtensionContext,
+	InputEvent,
+	SessionEntry,
+	SettingsManager,
+} from "@earendil-works/pi-coding-agent";
 
 const NAME = "context-cap";
 const KEYS = ["cap", "appliesOver", "matchPatterns", "models"] as const;
+const ROUTER_API = "pi-virtual";
 const MIN_COUNT = 1000;
 const SIZES = `a count from 1,000 up (200000, "200k", "0.3m"), a share up to 100% ("25%"), "price-tier" or "off"`;
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset"];
@@ -47,7 +55,9 @@ const DEFAULTS: Config = {
 };
 
 type Message = ContextEvent["messages"][number];
+type Reply = Extract<Message, { role: "assistant" }>;
 type Model = NonNullable<ExtensionContext["model"]> & { [LOWERED]?: { native: number; shown: number } };
+type Method = (...args: unknown[]) => unknown;
 type Size = number | `${number}%` | "price-tier" | "off";
 type Sourced<T> = { value: T; source: string };
 /** A size, and the words that tell the user where it came from. */
@@ -79,9 +89,13 @@ export function parseSize(value: unknown, field = "the size"): Size {
 	);
 }
 
+function keyOf(model: Model): string {
+	return `${model.provider}/${model.id}`;
+}
+
 function nativeWindow(model: Model): number {
 	const lowered = model[LOWERED];
-	return lowered?.shown === model.contextWindow ? lowered.native : model.contextWindow;
+	return lowered && lowered.shown === model.contextWindow ? lowered.native : model.contextWindow;
 }
 
 function setWindow(model: Model, shown: number): Model {
@@ -102,9 +116,9 @@ export function windowFor(size: Size, model: Model): number {
  * globs, the one with more characters beside its stars wins. An id can itself hold a slash.
  */
 function specificity(key: string, model: Model): number {
-	const byProvider = key.includes("/") && matchesGlob(key, `${model.provider}/${model.id}`);
+	const byProvider = key.includes("/") && matchesGlob(key, keyOf(model));
 	if (!byProvider && !matchesGlob(key, model.id)) return 0;
-	return (key.includes("*") ? key.replaceAll("*", "").length : MAX_FILE_BYTES) + (byProvider ? 1.5 : 1);
+	return (key.includes("*") ? key.replaceAll("*", "").length : 1e9) + (byProvider ? 1.5 : 1);
 }
 
 /** The rule that `config` has for `model`. */
@@ -123,7 +137,7 @@ export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models 
 	if (nativeWindow(model) <= appliesOver.value) {
 		return { size: "off", why: `the window is not above appliesOver = ${appliesOver.value} (${appliesOver.source})` };
 	}
-	const why = `cap = ${cap.value} (${cap.source}), as matchPatterns has ${quote(pattern)} (${matchPatterns.source})`;
+	const why = `cap = ${cap.value} (${cap.source})\nas matchPatterns has ${quote(pattern)} (${matchPatterns.source})`;
 	return { size: cap.value, why };
 }
 
@@ -135,19 +149,14 @@ function smallestCap(reserveTokens: number, keepRecentTokens: number, systemToke
 	return Math.ceil((reserveTokens + keepRecentTokens * 1.5 + systemTokens) / 1000) * 1000;
 }
 
-/** What the conversation weighs, from its messages since the last compaction, and how much its last request read. */
-function weigh(newestFirst: Iterable<Message>): { tokens: number; lastRead: number } | undefined {
-	let tokens = 0;
-	let lastRead;
-	for (const message of newestFirst) {
-		if (message.role !== "assistant") tokens += host.estimateTokens(message as never);
-		else if (message.usage) {
-			lastRead ??= message.usage.input + message.usage.cacheRead + message.usage.cacheWrite;
-			const counted = host.calculateContextTokens(message.usage);
-			const failed = message.stopReason === "error" || message.stopReason === "aborted";
-			if (counted > 0 && !failed) return { tokens: tokens + counted, lastRead };
-		}
-	}
+function isAnswer(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
+	return message.role === "assistant" && message.stopReason !== "error" && message.stopReason !== "aborted";
+}
+
+/** A word typed in full is not offered, or Enter would accept the offer instead of running the command. */
+function completions(typed: string): { value: string; label: string }[] {
+	const values = COMPLETIONS.filter((value) => value.startsWith(typed.toLowerCase()) && value !== typed);
+	return values.map((value) => ({ value, label: value }));
 }
 
 function count(tokens: number): string {
@@ -359,11 +368,7 @@ function tell(ctx: ExtensionContext, text: string, level: "info" | "warning" | "
 // ---- pi ----
 
 /** Puts `wrapper` around a method, if this pi has it. Returns the undoing. */
-function wrap(
-	target: object,
-	name: string,
-	wrapper: (call: (...args: unknown[]) => unknown, args: unknown[]) => unknown,
-) {
+function wrap(target: object, name: string, wrapper: (original: Method, args: unknown[]) => unknown): () => void {
 	const original: unknown = Reflect.get(target, name);
 	if (typeof original !== "function") return () => {};
 	const wrapped = (...args: unknown[]) => wrapper(original.bind(target), args);
@@ -379,12 +384,42 @@ function copyWith(model: Model, window: number): Model {
 	return model.contextWindow === window ? model : setWindow({ ...model }, window);
 }
 
+/** What `pick` first finds, from the newest entry of the branch backwards. */
+function findBack<T>({ sessionManager: session }: ExtensionContext, pick: (entry: SessionEntry) => T | false) {
+	for (let entry = session.getLeafEntry(); entry; entry = session.getEntry(entry.parentId ?? "")) {
+		const found = pick(entry);
+		if (found) return found;
+	}
+}
+
+/** The conversation's tokens, with a `newest` message not yet stored, and those of its last request. 0 if unknown. */
+function weigh(ctx: ExtensionContext, newest?: Message): { tokens: number; lastRequest: number } {
+	let unsent = 0;
+	let lastRequest: number | undefined;
+	function add(message: Message) {
+		if (message.role !== "assistant") return void (unsent += host.estimateTokens(message as never));
+		if (!message.usage) return;
+		lastRequest ??= message.usage.input + message.usage.cacheRead + message.usage.cacheWrite;
+		const counted = isAnswer(message) && host.calculateContextTokens(message.usage);
+		if (counted) return { tokens: counted + unsent, lastRequest };
+	}
+	const unknown = { tokens: 0, lastRequest: 0 };
+	return (newest && add(newest)) ?? findBack(ctx, (entry) => {
+		if (entry.type === "custom_message") return add({ role: "user", content: entry.content, timestamp: 0 });
+		return entry.type === "message" ? add(entry.message) : entry.type === "compaction" && unknown;
+	}) ?? unknown;
+}
+
 /** The cap of one session. Hooks change a field and call `reconcile`. */
 class SessionCap {
+	private pi: ExtensionAPI;
+	private ctx: ExtensionContext;
+	/** Where pi itself gets models from: the registry, or from 0.80.8 the runtime behind it. */
+	private catalog: object;
 	private config = DEFAULTS;
 	private launchRule?: Rule;
 	private sessionRule?: Rule;
-	private settings!: { getCompactionSettings(model?: Model): Required<host.CompactionSettings> };
+	private settings!: SettingsManager;
 	private systemTokens: number;
 	/** Tokens that the user has sent and pi has not yet put into the conversation. */
 	private incoming: { prompt?: number; steer?: number; followUp?: number } = {};
@@ -397,7 +432,8 @@ class SessionCap {
 	/** True where pi fits output limits to the window and offers no stream method to wrap (0.80.3 to 0.80.7). */
 	readonly exposed: boolean;
 
-	constructor(private pi: ExtensionAPI, private ctx: ExtensionContext) {
+	constructor(pi: ExtensionAPI, ctx: ExtensionContext) {
+		[this.pi, this.ctx] = [pi, ctx];
 		for (const path of [globalFile(), ...projectFiles(ctx)]) {
 			this.guard(() => this.config = readConfig(path, this.config));
 		}
@@ -405,9 +441,9 @@ class SessionCap {
 			this.ruleFrom(process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
 		this.systemTokens = ctx.getSystemPrompt().length / 4;
 		this.readSettings();
-		const catalog: object = Reflect.get(ctx.modelRegistry, "runtime") ?? ctx.modelRegistry;
-		this.exposed = !EARLY_PI && !("streamSimple" in catalog);
-		this.wrapCatalog(catalog);
+		this.catalog = Reflect.get(ctx.modelRegistry, "runtime") ?? ctx.modelRegistry;
+		this.exposed = !EARLY_PI && !("streamSimple" in this.catalog);
+		this.wrapCatalog(this.catalog);
 	}
 
 	/** pi replaces the session's model without any event, and looks up a router's choice afresh each time. */
@@ -430,9 +466,9 @@ class SessionCap {
 	}
 
 	close(): void {
+		this.guard(() => this.reconcile("native"));
 		this.closed = true;
-		for (const undo of this.undo) undo();
-		if (this.active) setWindow(this.active, nativeWindow(this.active));
+		for (const step of this.undo) step();
 	}
 
 	/** Runs `action`, and reports a fault rather than let it reach pi. */
@@ -456,7 +492,7 @@ class SessionCap {
 
 	private readSettings(): void {
 		const { pi, ctx } = this;
-		const manager = host.SettingsManager as unknown as typeof import("@earendil-works/pi-coding-agent").SettingsManager;
+		const manager = host.SettingsManager as unknown as typeof SettingsManager;
 		this.settings = pi.getSettings
 			? manager.inMemory(pi.getSettings())
 			: manager.create(ctx.cwd, host.getAgentDir(), { projectTrusted: projectFiles(ctx).length > 0 });
@@ -464,24 +500,14 @@ class SessionCap {
 
 	/** The session's own size is the last `context-cap` entry on its branch; `{ size: null }` is a reset. */
 	readBranch(): void {
-		const entry = this.ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
-		const size = entry?.type === "custom" ? (entry.data as { size?: unknown } | undefined)?.size : undefined;
-		this.sessionRule = this.ruleFrom(size, `/${NAME} in this session`);
+		const data = findBack(this.ctx, (entry) => entry.type === "custom" && entry.customType === NAME && entry.data);
+		this.sessionRule = this.ruleFrom((data as { size?: unknown } | undefined)?.size, `/${NAME} in this session`);
 		this.reconcile();
-	}
-
-	private *recentMessages(newest?: Message): Generator<Message> {
-		if (newest) yield newest;
-		const session = this.ctx.sessionManager;
-		for (let e = session.getLeafEntry(); e && e.type !== "compaction"; e = session.getEntry(e.parentId ?? "")) {
-			if (e.type === "message") yield e.message;
-			if (e.type === "custom_message") yield { role: "user", content: e.content, timestamp: 0 };
-		}
 	}
 
 	private plan(model: Model) {
 		const selected = this.ctx.model;
-		const routed = selected?.api === "pi-virtual";
+		const routed = selected?.api === ROUTER_API;
 		const active = routed || (model.provider === selected?.provider && model.id === selected.id);
 		const rule = (active && (this.sessionRule ?? this.launchRule)) || ruleFor(model, this.config);
 		const settings = this.settings.getCompactionSettings(routed ? selected : model);
@@ -493,23 +519,34 @@ class SessionCap {
 
 	/** The model whose window counts. Under a router, that is the one that answered last. */
 	private limitingModel(): Model | undefined {
-		const { model, modelRegistry, sessionManager } = this.ctx;
-		if (model?.api !== "pi-virtual") return model;
-		for (let e = sessionManager.getLeafEntry(); e; e = sessionManager.getEntry(e.parentId ?? "")) {
-			if (e.type !== "message" || e.message.role !== "assistant") continue;
-			const { provider, model: id, stopReason } = e.message;
-			if (stopReason !== "error" && stopReason !== "aborted") return modelRegistry.find(provider, id) ?? model;
-		}
-		return model;
+		const { model, modelRegistry } = this.ctx;
+		const reply = model?.api === ROUTER_API &&
+			findBack(this.ctx, (e) => e.type === "message" && isAnswer(e.message) && e.message);
+		return (reply && modelRegistry.find(reply.provider, reply.model)) || model;
 	}
 
 	/** Gives the session's model its window: the cap, unless `instead` is given. Idempotent. */
 	reconcile(instead?: number | "native"): void {
-		const { model } = this.ctx;
-		if (this.active && this.active !== model) setWindow(this.active, nativeWindow(this.active));
-		this.active = model;
+		const { model, mode } = this.ctx;
+		if (!isModel(model)) return;
+		const window = instead === "native" ? nativeWindow(model) : instead ?? this.plan(model).window;
+		if (mode === "tui" && typeof instead !== "number" && window !== model.contextWindow) this.renew(model);
+		if (this.active) setWindow(this.active, nativeWindow(this.active));
+		this.active = setWindow(this.ctx.model ?? model, window);
 		this.instead = instead;
-		if (model) setWindow(model, instead === "native" ? nativeWindow(model) : instead ?? this.plan(model).window);
+	}
+
+	/**
+	 * pi's footer keeps its figures until the model object changes. pi looks that object up anew after a provider is
+	 * unregistered, so this goes through that motion with nothing to unregister and a copy as the answer.
+	 */
+	private renew(model: Model): void {
+		const undo = [
+			wrap(this.catalog, "unregisterProvider", () => {}),
+			wrap(this.catalog, "getModel", () => ({ ...model })),
+		];
+		this.guard(() => this.pi.unregisterProvider(NAME));
+		for (const step of undo) step();
 	}
 
 	/** Returns to the cap once pi has had its look, for moments after which no event is sure to come. */
@@ -525,11 +562,12 @@ class SessionCap {
 	 */
 	makeRoom(tokens: number, newest?: Message): boolean {
 		const { model } = this.ctx;
-		if (!model || model.api === "pi-virtual") return false;
+		if (!model || model.api === ROUTER_API) return false;
 		const { enabled, native, window, reserveTokens, keepRecentTokens } = this.plan(model);
-		const used = enabled && window < native ? weigh(this.recentMessages(newest)) : undefined;
-		if (!used || used.tokens <= keepRecentTokens || used.tokens + tokens <= window - reserveTokens) return false;
-		this.reconcile(Math.max(1, used.lastRead));
+		if (!(enabled && window < native)) return false;
+		const used = weigh(this.ctx, newest);
+		if (used.tokens <= keepRecentTokens || used.tokens + tokens <= window - reserveTokens) return false;
+		this.reconcile(Math.max(1, used.lastRequest));
 		return true;
 	}
 
@@ -575,10 +613,8 @@ class SessionCap {
 	announce(): void {
 		const { model, modelRegistry, hasUI } = this.ctx;
 		if (!hasUI) return;
-		const capped = [...modelRegistry.getAll(), ...model ? [model] : []].filter((m) =>
-			m.contextWindow < nativeWindow(m)
-		);
-		const total = new Set(capped.map((m) => `${m.provider}/${m.id}`)).size;
+		const models = modelRegistry.getAll().concat(model ?? []);
+		const total = new Set(models.filter((m) => m.contextWindow < nativeWindow(m)).map(keyOf)).size;
 		if (total > 0) tell(this.ctx, `capped ${total} model(s)`, "info");
 	}
 
@@ -587,19 +623,17 @@ class SessionCap {
 		if (!model) return "no model is selected";
 		const { enabled, rule, native, asked, window, reserveTokens } = this.plan(model);
 		const used = this.ctx.getContextUsage()?.tokens;
-		const all = this.ctx.modelRegistry.getAll();
-		const unused = [...this.config.models.values()].filter(({ key }) =>
-			![model, ...all].some((m) => specificity(key, m))
-		);
+		const all = this.ctx.modelRegistry.getAll().concat(model);
+		const unused = [...this.config.models.values()].filter(({ key }) => !all.some((m) => specificity(key, m)));
 		const raised = window > asked ? `, raised from ${count(asked)} to fit reserveTokens and keepRecentTokens` : "";
 		const known = native > 0;
 		return [
-			printable(`${model.provider}/${model.id}`),
+			printable(keyOf(model)),
 			`native window  ${known ? count(native) : "unknown until the router has picked a model"}`,
 			`cap            ${window < native ? count(window) : "none"}${raised}`,
 			...known ? [`compacts at    ${enabled ? count(window - reserveTokens) : "never: auto-compaction is off"}`] : [],
 			`used so far    ${typeof used === "number" ? count(used) : "unknown until the next reply"}`,
-			`rule           ${rule.why}`,
+			`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
 			...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
 		].join("\n  ");
 	}
@@ -624,14 +658,14 @@ export default function contextCap(pi: ExtensionAPI): void {
 	let cap: SessionCap | undefined;
 	const reconcile = () => cap?.reconcile();
 	const reconcileAndWarn = () => void (cap?.reconcile(), cap?.warn());
-	const showNativeIfExposed = () => cap?.reconcile(cap.exposed ? "native" : undefined);
 
 	pi.on("session_start", (_event, ctx) => {
-		const first = !cap;
-		cap ??= new SessionCap(pi, ctx);
+		if (cap) return; // pi 0.73.1 starts a session twice in RPC mode.
+		cap = new SessionCap(pi, ctx);
 		cap.readBranch();
-		if (first) cap.announce();
+		cap.announce();
 		cap.warn();
+		if (cap.exposed) pi.on("context", () => cap?.reconcile("native"));
 	});
 	pi.on("session_shutdown", () => cap = void cap?.close());
 	pi.on("session_tree", () => cap?.readBranch());
@@ -646,9 +680,8 @@ export default function contextCap(pi: ExtensionAPI): void {
 		reconcileAndWarn();
 		if (cap?.makeRoom(0)) cap.soonBack();
 	});
-	pi.on("context", showNativeIfExposed);
 	pi.on("before_provider_request", reconcile);
-	pi.on("session_before_compact", showNativeIfExposed);
+	pi.on("session_before_compact", () => cap?.reconcile(cap.exposed ? "native" : undefined));
 	pi.on("session_compact", reconcile);
 	// pi drops from a branch summary whatever does not fit the window.
 	pi.on("session_before_tree", () => {
@@ -659,8 +692,7 @@ export default function contextCap(pi: ExtensionAPI): void {
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
 	pi.registerCommand(NAME, {
 		description: "Show the context cap, or set it for this session (150k, 25%, price-tier, off, reset)",
-		getArgumentCompletions: (prefix) =>
-			COMPLETIONS.filter((value) => value.startsWith(prefix.toLowerCase())).map((value) => ({ value, label: value })),
+		getArgumentCompletions: completions,
 		handler: (args) => Promise.resolve(cap?.command(args.trim())),
 	});
 }

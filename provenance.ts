@@ -35,13 +35,15 @@ const KEYS = ["silentModelGroups", "notesInToolLoops"] as const;
 /** The same as in pi-assistant-provenance, so that the two never tell one handoff twice. */
 const NOTE_TYPE = "assistant-model-provenance";
 const ROUTER_API = "pi-virtual";
+/** In the order that notes take where they meet: a "continues" one may have ended an earlier request. */
+const KINDS = ["continues", "passed", "selected"] as const;
 const MAX_NAMED_AUTHORS = 4;
 const MAX_LISTED_STRETCHES = 20;
 const DEFAULTS: Config = {
 	silentModelGroups: { value: [], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
 };
-const NO_HISTORY: History = { routed: new Set(), failures: new Map(), summaries: new Map() };
+const NO_HISTORY: History = { branch: [], routed: new Set(), failures: new Map(), summaries: new Map() };
 
 type Message = ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
@@ -56,6 +58,8 @@ interface Config {
 
 /** What the session knows and a request's messages do not show. Messages are known by their timestamps. */
 interface History {
+	branch: SessionEntry[];
+	hasRouter?: boolean;
 	/** Replies whose model a router chose. */
 	routed: Set<number>;
 	/** Failed replies, by the message that they followed. pi takes those that it retries out of the conversation. */
@@ -65,7 +69,7 @@ interface History {
 }
 
 interface Handoff {
-	kind: "selected" | "continues" | "passed";
+	kind: typeof KINDS[number];
 	from: Author;
 	to: Author;
 	/** The index of the message that its note precedes. A "passed" one has none until the next user message. */
@@ -91,8 +95,16 @@ function same(a: Author, b: Author): boolean {
 	return (a.model === b.model && a.provider === b.provider) || keyOf(a) === keyOf(b);
 }
 
-function hasFailed(reply: Reply): boolean {
-	return reply.stopReason === "error" || reply.stopReason === "aborted";
+function isFailure(message: Message): message is Reply & { stopReason: "error" | "aborted" } {
+	return message.role === "assistant" && (message.stopReason === "error" || message.stopReason === "aborted");
+}
+
+function isNote(message: Message): boolean {
+	return message.role === "custom" && message.customType === NOTE_TYPE;
+}
+
+function isSummary({ role }: Message): boolean {
+	return role === "compactionSummary" || role === "branchSummary";
 }
 
 function hasAuthor({ provider, model, api }: Reply): boolean {
@@ -101,10 +113,10 @@ function hasAuthor({ provider, model, api }: Reply): boolean {
 
 /** The two models behind one id, if the server reported a different one for each of two successive replies. */
 function serverSwitch(before: Reply, after: Reply): { from: Author; to: Author } | undefined {
-	if (!before.responseModel || !after.responseModel || !same(before, after)) return;
+	if (!before.responseModel || !after.responseModel || before.responseModel === after.responseModel) return;
 	const from = { provider: before.provider, model: before.responseModel };
 	const to = { provider: after.provider, model: after.responseModel };
-	return same(from, to) ? undefined : { from, to };
+	return same(before, after) && !same(from, to) ? { from, to } : undefined;
 }
 
 function silencingGroup(a: Author, b: Author, config: Config): string[] | undefined {
@@ -132,60 +144,56 @@ function handoffsAmong(attempts: Attempt[], from: Reply, recipient?: Author, rep
 /** Every change of author in `messages`, and the one to `recipient`, which is unknown under a router. */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
-	const visible = new Set<number>();
-	for (const m of history.failures.size ? messages : []) {
-		if (m.role === "assistant" && hasFailed(m)) visible.add(m.timestamp);
-	}
+	const waiting: Handoff[] = [];
+	const attempts: Attempt[] = [];
+	const inView = new Set(history.failures.size ? messages.filter(isFailure).map((m) => m.timestamp) : []);
 	let previous: Reply | undefined;
-	let attempts: Attempt[] = [];
-	let waiting: Handoff[] = [];
 	let firstUser: number | undefined;
 	let firstCustom: number | undefined;
 
-	function attempt(to: Author | undefined, routed: boolean, end: number): void {
+	function sent(to: Author | undefined, routed: boolean, end: number): void {
 		const kind = firstUser === undefined ? "continues" : "selected";
 		if (to) attempts.push({ kind, to, at: firstUser ?? firstCustom ?? end, routed });
 		firstUser = firstCustom = undefined;
 	}
-	function sent(reply: Reply, end: number): void {
-		attempt(hasAuthor(reply) ? reply : undefined, history.routed.has(reply.timestamp), end);
+	function tried(reply: Reply, end: number): void {
+		sent(hasAuthor(reply) ? reply : undefined, history.routed.has(reply.timestamp), end);
 	}
-	function answered(reply: Reply | undefined): void {
-		const changed = previous && reply && !same(previous, reply);
-		if (previous && (changed || !reply || attempts.length > 1)) {
-			handoffs.push(...handoffsAmong(attempts, previous, recipient, reply));
-		}
-		const unforeseen = previous && reply &&
-			(changed && history.routed.has(reply.timestamp) ? { from: previous, to: reply } : serverSwitch(previous, reply));
-		if (unforeseen) {
-			const handoff: Handoff = { kind: "passed", ...unforeseen, reply };
-			handoffs.push(handoff);
-			waiting.push(handoff);
-		}
-		previous = reply;
-		attempts = [];
+	function answered(from: Reply, reply: Reply): void {
+		handoffs.push(...handoffsAmong(attempts, from, recipient, reply));
+		const rerouted = history.routed.has(reply.timestamp) && !same(from, reply);
+		const unforeseen = rerouted ? { from, to: reply } : serverSwitch(from, reply);
+		if (!unforeseen) return;
+		const handoff: Handoff = { kind: "passed", ...unforeseen, reply };
+		handoffs.push(handoff);
+		waiting.push(handoff);
 	}
 
-	messages.forEach((message, index) => {
-		if (message.role === "assistant") {
-			sent(message, index);
-			if (!hasFailed(message)) answered(hasAuthor(message) ? message : undefined);
-		} else if (message.role === "user") {
+	for (let index = 0; index < messages.length; index++) {
+		const message = messages[index]!;
+		if (message.role === "user") {
 			firstUser ??= index;
-			for (const handoff of waiting) handoff.at = index;
-			waiting = [];
+			while (waiting.length) waiting.pop()!.at = index;
 		} else if (message.role === "custom") firstCustom ??= index;
 		else if (message.role === "toolResult") firstUser = firstCustom = undefined;
-
-		const failures = history.failures.get(message.timestamp);
-		if (!failures || messages[index + 1]?.role === "toolResult") return;
-		for (const { after, reply } of failures) {
-			if (after === message.role && !visible.has(reply.timestamp)) sent(reply, index + 1);
+		else if (isFailure(message)) tried(message, index);
+		else if (message.role === "assistant") {
+			const reply = hasAuthor(message) ? message : undefined;
+			if (previous && reply && (attempts.length || !same(previous, reply) || serverSwitch(previous, reply))) {
+				tried(reply, index);
+				answered(previous, reply);
+			}
+			if (attempts.length) attempts.length = 0;
+			firstUser = firstCustom = undefined;
+			previous = reply;
 		}
-	});
-	attempt(recipient, false, messages.length);
-	answered(undefined);
-	return handoffs;
+		if (history.failures.size === 0 || messages[index + 1]?.role === "toolResult") continue;
+		for (const { after, reply } of history.failures.get(message.timestamp) ?? []) {
+			if (after === message.role && !inView.has(reply.timestamp)) tried(reply, index + 1);
+		}
+	}
+	sent(recipient, false, messages.length);
+	return previous ? [...handoffs, ...handoffsAmong(attempts, previous, recipient)] : handoffs;
 }
 
 function handoffText({ kind, from, to }: Handoff): string {
@@ -221,7 +229,7 @@ function readerOf(
 		if (m.role !== "assistant" || m.timestamp < summary.timestamp || !hasAuthor(m)) continue;
 		const reader = history.routed.has(m.timestamp) ? last : readers.get(keyOf(m)) ?? m;
 		readers.set(keyOf(m), reader);
-		if (!hasFailed(m)) last = reader;
+		if (!isFailure(m)) last = reader;
 	}
 	return recipient ? readers.get(keyOf(recipient)) ?? recipient : last;
 }
@@ -239,42 +247,41 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 	if (!config.notesInToolLoops.value && request.findLast((m) => m.role !== "system")?.role === "toolResult") {
 		return request;
 	}
-	const isNote = (m: Message) => m.role === "custom" && m.customType === NOTE_TYPE;
 	const messages = request.some(isNote) ? request.filter((m) => !isNote(m)) : request;
-	const notes = new Map<number, string[]>();
-	const put = (at: number, text: string) => notes.set(at, [...(notes.get(at) ?? []).filter((t) => t !== text), text]);
-
-	messages.forEach((message, index) => {
-		if (message.role !== "compactionSummary" && message.role !== "branchSummary") return;
-		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${message.role} ${message.timestamp}`) ?? {};
-		if (!isNews(authors, readerOf(message, messages, recipient, history, last), config)) return;
-		put(index + 1, `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`);
-	});
-	// Where notes meet, one that ended an earlier request must stay first.
-	const rank = ({ kind }: Handoff) => ["continues", "passed", "selected"].indexOf(kind);
-	for (const handoff of findHandoffs(messages, recipient, history).sort((a, b) => rank(a) - rank(b))) {
-		if (handoff.at !== undefined && !silencingGroup(handoff.from, handoff.to, config)) {
-			put(handoff.at, handoffText(handoff));
-		}
+	const notes: { at: number; text: string }[] = [];
+	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
+		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
+		if (!isNews(authors, readerOf(summary, messages, recipient, history, last), config)) continue;
+		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
+		notes.push({ at: messages.indexOf(summary) + 1, text });
 	}
-	if (notes.size === 0) return messages;
+	const handoffs = findHandoffs(messages, recipient, history).sort((a, b) =>
+		KINDS.indexOf(a.kind) - KINDS.indexOf(b.kind)
+	);
+	for (const handoff of handoffs) {
+		if (handoff.at === undefined || silencingGroup(handoff.from, handoff.to, config)) continue;
+		notes.push({ at: handoff.at, text: handoffText(handoff) });
+	}
+	if (notes.length === 0) return messages;
 
 	const result: Message[] = [];
-	for (let index = 0; index <= messages.length; index++) {
+	let next = 0;
+	notes.sort((a, b) => a.at - b.at).forEach(({ at, text }, index) => {
+		while (next < at) result.push(messages[next++]!);
+		for (let later = index + 1; notes[later]?.at === at; later++) if (notes[later]?.text === text) return;
 		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
-		notes.get(index)?.forEach((content) =>
-			result.push({ role: "custom", customType: NOTE_TYPE, content, display: false, timestamp: 0 })
-		);
-		if (index < messages.length) result.push(messages[index]!);
-	}
+		result.push({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
+	});
+	while (next < messages.length) result.push(messages[next++]!);
 	return result;
 }
 
-/** The entries from the root to `id`. pi 0.73.1's own `getBranch` takes quadratic time. */
-function pathTo(session: Session, id: string | null | undefined): SessionEntry[] {
-	const path = [];
-	for (let entry = session.getEntry(id ?? ""); entry; entry = session.getEntry(entry.parentId ?? "")) path.push(entry);
-	return path.reverse();
+/** The entries from the root to `id`. A `known` path that leads there is not walked again, as `getBranch` would. */
+function pathTo(session: Session, id: string | null | undefined, known: SessionEntry[] = []): SessionEntry[] {
+	const path: SessionEntry[] = [];
+	let entry = session.getEntry(id ?? "");
+	for (; entry && entry !== known.at(-1); entry = session.getEntry(entry.parentId ?? "")) path.push(entry);
+	return (entry ? known : []).concat(path.reverse());
 }
 
 /** The entries that a branch summary covers. */
@@ -297,7 +304,7 @@ function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<strin
 	for (const entry of entries) {
 		if (entry.type === "branch_summary") authorsOf(session, abandonedBy(session, entry), omitted).forEach(add);
 		const reply = entry.type === "message" && entry.message.role === "assistant" && entry.message;
-		if (!reply || hasFailed(reply) || !hasAuthor(reply) || omitted.has(entry.id)) continue;
+		if (!reply || isFailure(reply) || !hasAuthor(reply) || omitted.has(entry.id)) continue;
 		const served = previous && serverSwitch(previous, reply);
 		if (served) [served.from, served.to].forEach(add), aliases.push(reply);
 		else if (!previous || !same(previous, reply)) add(reply);
@@ -307,56 +314,65 @@ function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<strin
 	return [...authors.values()];
 }
 
-/** Gathers from the session's current branch what `addNotes` cannot see in a request. */
-export function readHistory(session: Session, isRouter: (selection: Author) => boolean = () => false): History {
-	const history: History = { routed: new Set(), failures: new Map(), summaries: new Map() };
-	const branch = pathTo(session, session.getLeafId());
+/** Gathers from the session's current branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
+export function readHistory(session: Session, isRouter: (selection: Author) => boolean, earlier = NO_HISTORY): History {
+	const branch = pathTo(session, session.getLeafId(), earlier.branch);
+	const isPlain = (entry: SessionEntry) => entry.type === "message" && !isFailure(entry.message);
+	const known = earlier.branch.length;
+	const onlyGrew = known > 0 && branch[known - 1] === earlier.branch.at(-1) && branch.slice(known).every(isPlain);
+	if (onlyGrew && !earlier.hasRouter) return { ...earlier, branch };
+
+	const history: History = { branch, routed: new Set(), failures: new Map(), summaries: new Map() };
 	const omitted = new Set<string>();
-	for (const entry of branch) if (entry.type === "context_edit" && !entry.replacement) omitted.add(entry.targetId);
-	const compaction = branch.findLast((entry) => entry.type === "compaction");
+	let compaction: Extract<SessionEntry, { type: "compaction" }> | undefined;
+	for (const entry of branch) {
+		if (entry.type === "context_edit" && !entry.replacement) omitted.add(entry.targetId);
+		if (entry.type === "compaction") compaction = entry;
+	}
+	const selections: { routed: boolean; time: number }[] = [];
 	let before: Pick<Message, "role" | "timestamp"> | undefined;
 	let last: Reply | undefined;
-	let routed = false;
-	let changes: { routed: boolean; time: number }[] = [];
+	let settled = -1;
 
-	branch.forEach((entry, index) => {
-		if (entry.type === "message" && entry.message.role === "assistant") {
-			const reply = entry.message;
+	for (const entry of branch) {
+		if (entry.type === "message") {
+			const { message } = entry;
+			const isGone = isFailure(message) || (omitted.size > 0 && omitted.has(entry.id));
+			if (!isGone) before = message;
+			if (message.role !== "assistant") continue;
 			// A selection made while this reply was under way holds only for the next one.
-			const inForce = changes.findLast(({ time }) => !(time > reply.timestamp));
-			if (inForce?.routed ?? routed) history.routed.add(reply.timestamp);
-			routed = changes.at(-1)?.routed ?? routed;
-			changes = [];
-			if (!hasFailed(reply) && !omitted.has(entry.id)) before = last = reply;
+			let inForce = selections.length - 1;
+			while (inForce > settled && selections[inForce]!.time > message.timestamp) inForce--;
+			if (selections[inForce]?.routed) history.routed.add(message.timestamp);
+			settled = selections.length - 1;
+			if (!isGone) last = message;
 			else if (before) {
-				const earlier = history.failures.get(before.timestamp) ?? [];
-				history.failures.set(before.timestamp, [...earlier, { after: before.role, reply }]);
+				const others = history.failures.get(before.timestamp) ?? [];
+				history.failures.set(before.timestamp, [...others, { after: before.role, reply: message }]);
 			}
-		} else if (entry.type === "message") {
-			if (!omitted.has(entry.id)) before = entry.message;
 		} else if (entry.type === "custom_message") {
 			before = { role: "custom", timestamp: Date.parse(entry.timestamp) };
 		} else if (entry.type === "model_change") {
-			changes.push({
+			selections.push({
 				routed: isRouter({ provider: entry.provider, model: entry.modelId }),
 				time: Date.parse(entry.timestamp),
 			});
-		} else if (entry.type === "branch_summary" || entry === compaction) {
-			const kept = entry === compaction ? branch.findIndex(({ id }) => id === compaction.firstKeptEntryId) : -1;
-			const covered = entry.type === "branch_summary" ? [entry] : branch.slice(0, kept < 0 ? index : kept);
-			const key = `${entry === compaction ? "compactionSummary" : "branchSummary"} ${Date.parse(entry.timestamp)}`;
-			history.summaries.set(key, { authors: authorsOf(session, covered, omitted), last });
+		} else if (entry.type === "branch_summary") {
+			const authors = authorsOf(session, [entry], omitted);
+			history.summaries.set(`branchSummary ${Date.parse(entry.timestamp)}`, { authors, last });
+		} else if (entry === compaction) {
+			const kept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
+			const authors = authorsOf(session, branch.slice(0, kept), omitted);
+			history.summaries.set(`compactionSummary ${Date.parse(entry.timestamp)}`, { authors, last });
 		}
-	});
-	return history;
+	}
+	return { ...history, hasRouter: selections.some(({ routed }) => routed) };
 }
 
 /** The text of /provenance. */
-function describe(session: Session, recipient: Author | undefined, config: Config, history: History): string {
-	const messages = pathTo(session, session.getLeafId()).flatMap((entry) =>
-		entry.type === "message" ? entry.message : []
-	);
-	const replies = messages.filter((m): m is Reply => m.role === "assistant" && !hasFailed(m));
+function describe(recipient: Author | undefined, config: Config, history: History): string {
+	const messages = history.branch.flatMap((entry) => entry.type === "message" ? entry.message : []);
+	const replies = messages.filter((m): m is Reply => m.role === "assistant" && !isFailure(m));
 	const handoffs = findHandoffs(messages, recipient, history);
 	const byReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
 	const fate = (handoff: Handoff | undefined, told: string) => {
@@ -614,7 +630,7 @@ function recipientOf(model: ExtensionContext["model"]): Author | undefined {
 	return model && model.api !== ROUTER_API ? { provider: model.provider, model: model.id } : undefined;
 }
 
-function historyOf({ sessionManager, modelRegistry }: ExtensionContext): History {
+function historyOf({ sessionManager, modelRegistry }: ExtensionContext, earlier: History): History {
 	const routers = new Map<string, boolean>();
 	return readHistory(sessionManager, (selection) => {
 		const key = keyOf(selection);
@@ -622,12 +638,13 @@ function historyOf({ sessionManager, modelRegistry }: ExtensionContext): History
 			routers.set(key, modelRegistry.find(selection.provider, selection.model)?.api === ROUTER_API);
 		}
 		return routers.get(key) === true;
-	});
+	}, earlier);
 }
 
 export default function provenance(pi: ExtensionAPI): void {
 	const startup = startupConfig();
 	let config = startup;
+	let history = NO_HISTORY;
 	let run: Pick<ExtensionContext, "signal" | "model"> | undefined;
 
 	/** Early pi finishes a run on the model that began it, whatever `ctx.model` says. Each run has its own signal. */
@@ -636,7 +653,8 @@ export default function provenance(pi: ExtensionAPI): void {
 		return run.model;
 	}
 	function annotate({ messages }: { messages: Message[] }, ctx: ExtensionContext) {
-		const noted = addNotes(messages, recipientOf(requestModel(ctx)), config, historyOf(ctx));
+		history = historyOf(ctx, history);
+		const noted = addNotes(messages, recipientOf(requestModel(ctx)), config, history);
 		return noted === messages ? undefined : { messages: noted };
 	}
 
@@ -662,6 +680,6 @@ export default function provenance(pi: ExtensionAPI): void {
 	pi.registerCommand(NAME, {
 		description: "Show which model wrote which replies, and which handoffs were told",
 		handler: (_args, ctx) =>
-			Promise.resolve(tell(ctx, describe(ctx.sessionManager, recipientOf(ctx.model), config, historyOf(ctx)), "info")),
+			Promise.resolve(tell(ctx, describe(recipientOf(ctx.model), config, historyOf(ctx, history)), "info")),
 	});
 }

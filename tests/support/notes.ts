@@ -19,27 +19,26 @@ export function outline(request) {
 	});
 }
 
-/**
- * For each request, the tokens that miss a perfect prefix cache of that model's previous request, and the least that
- * could: those that the previous request did not hold at all.
- */
-export function cacheMisses(requests) {
-	const previous = new Map();
-	return requests.map((request) => {
-		const parts = [{ role: "tools", text: request.tools }, ...request.parts];
-		const before = previous.get(request.model) ?? [];
-		previous.set(request.model, parts);
-		const equal = (a, b) => a?.role === b?.role && a?.text === b?.text;
-		const sum = (list) => list.reduce((total, { text }) => total + tokensOf(text), 0);
-		const shared = before.findIndex((part, index) => !equal(part, parts[index]));
-		const unmatched = [...before];
-		const fresh = parts.filter((part) => {
-			const index = unmatched.findIndex((old) => equal(old, part));
-			return index < 0 || !unmatched.splice(index, 1);
-		});
-		return { extends: shared < 0, uncached: sum(parts.slice(shared < 0 ? before.length : shared)), least: sum(fresh) };
-	});
+const partsOf = (request) => [{ role: "tools", text: request.tools }, ...request.parts];
+const earlierTo = (requests, index) => requests.slice(0, index).filter(({ model }) => model === requests[index].model);
+
+function sharedParts(a, b) {
+	const [first, second] = [partsOf(a), partsOf(b)];
+	const index = first.findIndex(({ role, text }, n) => role !== second[n]?.role || text !== second[n].text);
+	return index < 0 ? first.length : index;
+}
+
+/** The tokens that miss a perfect cache, which holds every prefix ever sent to a model. */
+export function uncachedIn(requests) {
+	return requests.flatMap((request, index) =>
+		partsOf(request).slice(Math.max(0, ...earlierTo(requests, index).map((other) => sharedParts(other, request))))
+	).reduce((sum, { text }) => sum + tokensOf(text), 0);
 }
 
 /** The positions of the requests that do not extend the previous one to their model. */
-export const cacheBreaks = (requests) => cacheMisses(requests).flatMap((miss, index) => miss.extends ? [] : index);
+export function cacheBreaks(requests) {
+	return requests.flatMap((request, index) => {
+		const previous = earlierTo(requests, index).at(-1);
+		return previous && sharedParts(previous, request) < partsOf(previous).length ? index : [];
+	});
+}

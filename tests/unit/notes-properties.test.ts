@@ -20,6 +20,7 @@ function converse(seed, models, selections, { failures = 20, summaries = 15 } = 
 	/** By summary text, the authors that it hides. */
 	const hidden = new Map();
 	let [now, epoch, selection, routedTo] = [1e12, 0, undefined, pick(models)];
+	let history;
 	const tick = () => (setSystemTime(now += 2), String(now));
 	const append = (build) => session.appendMessage(build(tick()));
 	const select = () => (tick(), session.appendModelChange(...(selection = pick(selections)).split("/")));
@@ -32,7 +33,7 @@ function converse(seed, models, selections, { failures = 20, summaries = 15 } = 
 		const routed = selection === ROUTER;
 		if (chance(30)) routedTo = pick(models);
 		const input = session.buildSessionContext().messages;
-		const history = readHistory(session, (model) => keyOf(model) === ROUTER);
+		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
 		const output = addNotes(input, routed ? undefined : author(selection), undefined, history);
 		const request = {
 			to: routed ? routedTo : selection,

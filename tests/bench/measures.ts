@@ -1,0 +1,91 @@
+// What the benchmark measures. Each measure takes a line of pi and the extensions to load.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { reply, user } from "../support/messages.ts";
+import { notesIn, uncachedIn } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
+import { CHAT, CLAUDE, GPT, World } from "../support/world.ts";
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+/** 12 prompts of 6k tokens, each with two tool calls, across three switches. */
+export async function uncachedTokens(line, extensions) {
+	await using world = new World(line, extensions);
+	const pi = await world.start();
+	for (let n = 0; n < 12; n++) {
+		if (n % 3 === 0) await pi.pick(n % 6 ? GPT : CLAUDE);
+		world.server.script.push(world.read(200), world.read(200));
+		await pi.prompt(filler(6_000, `prompt ${n}`));
+	}
+	return uncachedIn(world.turns);
+}
+
+async function largestOverCap(line, extensions, cap, talk) {
+	await using world = new World(line, extensions);
+	world.write("agent/extensions/context-cap.json", { cap });
+	await talk(await world.start(), world);
+	return Math.max(...world.turns.map(({ tokens }) => tokens)) / cap;
+}
+
+export const largestInLoop = (line, extensions) =>
+	largestOverCap(line, extensions, 80_000, (pi, world) => {
+		world.server.script.push(...Array(16).fill(world.read(10_000)));
+		return pi.prompt("read");
+	});
+
+export const largestWithPaste = (line, extensions) =>
+	largestOverCap(line, extensions, 100_000, (pi) => pi.prompt(...Array(7).fill(filler(10_000)), filler(45_000)));
+
+/** A session file of that many messages, with a handoff after every hundred. */
+function writeSession(world, messages, text) {
+	const timestamp = new Date(0).toISOString();
+	const entries = [{ type: "session", version: 3, id: "bench", timestamp, cwd: world.path("project") }];
+	const add = (entry) => {
+		const index = entries.length;
+		entries.push({ ...entry, id: `e${index}`, parentId: index > 1 ? `e${index - 1}` : null, timestamp });
+	};
+	for (let n = 0; n < messages; n += 2) {
+		const key = Math.floor(n / 100) % 2 ? CHAT : GPT;
+		if (n % 100 === 0) add({ type: "model_change", provider: key.split("/")[0], modelId: key.split("/")[1] });
+		add({ type: "message", message: { ...user(text), timestamp: n + 1 } });
+		add({ type: "message", message: reply(key, { content: [{ type: "text", text }], timestamp: n + 2 }) });
+	}
+	return world.write("session.jsonl", entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
+}
+
+/** The median time and allocation in hooks over 21 prompts, after 5 to warm up. A collection spoils a lap's allocation. */
+export async function hookCost(line, extensions, messages, text = "Some text.") {
+	await using world = new World(line);
+	const source = readFileSync(join(import.meta.dir, "stopwatch.ts"));
+	const pi = await world.start({
+		extensions: [world.write("first.ts", source), ...extensions, world.write("last.ts", source)],
+		args: ["--session", writeSession(world, messages, text)],
+	});
+	const laps = [];
+	for (let n = 0; n < 26; n++) {
+		await pi.prompt("hello");
+		laps.push(JSON.parse(await pi.command("/lap")));
+	}
+	const notes = notesIn(world.last).length;
+	if (notes !== (extensions.length ? messages / 100 : 0)) throw new Error(`${notes} notes in ${messages} messages`);
+	const warm = laps.slice(5);
+	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
+	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
+}
+
+/** Milliseconds until pi answers over RPC, for each set in turn, round after round, with warm caches. */
+export async function startupTimes(line, sets, rounds) {
+	await using world = new World(line);
+	const empty = world.write("empty.ts", "export default function () {}");
+	const copies = sets.map((set, s) => set.map((path, n) => world.write(`set${s}/${n}/index.ts`, readFileSync(path))));
+	const times = sets.map(() => []);
+	for (let round = -2; round < rounds; round++) {
+		for (const [index, set] of copies.entries()) {
+			const since = performance.now();
+			const pi = await world.start({ extensions: set.length ? set : [empty] });
+			if (round >= 0) times[index].push(performance.now() - since);
+			await pi.stop();
+		}
+	}
+	return times;
+}

@@ -1,0 +1,31 @@
+// Loaded both before and after the extensions under test, this sums what passes between its two handlers of each
+// event: their work, and pi's own for calling them. `/lap` reports the sums and clears them.
+import process from "node:process";
+
+const EVENTS = [
+	...["input", "before_agent_start", "agent_start", "turn_start", "message_end"],
+	...["context", "context_with_system", "before_provider_request", "agent_end"],
+];
+
+export default function (pi) {
+	const isFirst = !globalThis.stopwatch;
+	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0 };
+	const start = () => {
+		watch.heap = process.memoryUsage().heapUsed;
+		watch.since = performance.now();
+	};
+	const stop = () => {
+		watch.ms += performance.now() - watch.since;
+		const growth = process.memoryUsage().heapUsed - watch.heap;
+		watch.bytes += growth;
+		watch.collected ||= growth < 0;
+	};
+	for (const event of EVENTS) pi.on(event, isFirst ? start : stop);
+	if (!isFirst) return;
+	pi.registerCommand("lap", {
+		handler(_, ctx) {
+			ctx.ui.notify(JSON.stringify(watch));
+			Object.assign(watch, { ms: 0, bytes: 0, collected: false });
+		},
+	});
+}

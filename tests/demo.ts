@@ -1,0 +1,27 @@
+// Real pi with both extensions, against the model server on loopback: a switch, a tool loop and a compaction.
+import { notesIn } from "./support/notes.ts";
+import { filler } from "./support/server.ts";
+import { CLAUDE, CONTEXT_CAP, CURRENT, GPT, PROVENANCE, World } from "./support/world.ts";
+
+const CAP = 80_000;
+const WIDTH = 40;
+
+await using world = new World(CURRENT, [PROVENANCE, CONTEXT_CAP]);
+const pi = await world.start({ model: GPT, args: ["--context-cap", String(CAP)] });
+await pi.prompt(filler(12_000, "Draft a plan from these notes."));
+await pi.pick(CLAUDE);
+world.server.script.push(...Array(6).fill(world.read(10_000)));
+await pi.prompt("Check the plan against the code.");
+
+console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.meter() / 1000}k. One bar for each request:\n`);
+let known = [];
+for (const request of world.server.requests) {
+	const bar = "█".repeat(Math.round(request.tokens / CAP * WIDTH)).padEnd(WIDTH, "·");
+	const cause = request.isSummary ? "pi compacts" : request.parts.at(-1).role === "result" ? "tool result" : "prompt";
+	console.log(`${request.model.padEnd(10)} ${bar}| ${String(Math.round(request.tokens / 1000)).padStart(2)}k ${cause}`);
+	if (request.isSummary) continue;
+	for (const note of notesIn(request).filter((note) => !known.includes(note))) {
+		console.log(note.replace(/(.{1,100})(?: |$)/g, "  $1\n").trimEnd());
+	}
+	known = notesIn(request);
+}

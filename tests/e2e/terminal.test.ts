@@ -1,0 +1,33 @@
+// The terminal UI, on a pseudo-terminal. Its footer keeps figures that RPC computes afresh.
+import { expect } from "bun:test";
+import { stripVTControlCharacters } from "node:util";
+import { withExtensions } from "../support/e2e.ts";
+import { CONTEXT_CAP, fixture } from "../support/world.ts";
+
+const { both } = withExtensions(fixture("slow-start.ts"), CONTEXT_CAP);
+
+both("the footer follows the cap from the start, through /reload and a completed command", async (world) => {
+	let screen = "";
+	// The key only makes the built-in model selectable. Nothing is sent.
+	const [command, options] = world.launch({ model: "anthropic/claude-opus-4-6", env: { ANTHROPIC_API_KEY: "unused" } });
+	const terminal = { cols: 120, rows: 40, data: (_, bytes) => screen += new TextDecoder().decode(bytes) };
+	await using pi = Bun.spawn(command, { ...options, terminal });
+	async function shows(text) {
+		for (let tries = 0; tries < 400 && !stripVTControlCharacters(screen).includes(text); tries++) await Bun.sleep(50);
+		expect(stripVTControlCharacters(screen)).toContain(text);
+	}
+	async function type(keys, expected) {
+		screen = "";
+		pi.terminal.write(keys);
+		await shows(expected);
+	}
+
+	await shows("%/200k");
+	await shows("capped");
+	world.write("agent/extensions/context-cap.json", { cap: "150k" });
+	await type("/reload\r", "%/150k");
+	await shows("Reloaded");
+	await type("/context-cap 25", "25%");
+	await type("\t", "/context-cap 25%");
+	await type("\r", "%/250k");
+});
