@@ -251,6 +251,7 @@ export function parseJsonc(text: string): unknown {
 			return parsed;
 		} catch {
 			if (text[at] === '"') fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
+			if (text[at] === "`") fail("this looks like a Markdown code fence; remove the ``` lines");
 			fail(`expected a value${token && `, not ${quote(token)}`}; text goes in double quotes`);
 		}
 	}
@@ -449,6 +450,7 @@ class SessionCap {
 	/** pi replaces the session's model without any event, and looks up a router's choice afresh each time. */
 	private wrapCatalog(catalog: object): void {
 		const capped = (found: unknown): unknown => {
+			if (found instanceof Promise) return found.then(capped);
 			if (Array.isArray(found)) return found.map(capped);
 			if (!isModel(found) || this.instead === "native") return found;
 			return this.guard(() => copyWith(found, this.plan(found).window)) ?? found;

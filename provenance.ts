@@ -510,6 +510,7 @@ export function parseJsonc(text: string): unknown {
 			return parsed;
 		} catch {
 			if (text[at] === '"') fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
+			if (text[at] === "`") fail("this looks like a Markdown code fence; remove the ``` lines");
 			fail(`expected a value${token && `, not ${quote(token)}`}; text goes in double quotes`);
 		}
 	}

@@ -39,6 +39,7 @@ test.each([
 	['{ "matchPatterns": ["a", 4] }', "matchPatterns[1] is 4"],
 	['{ "models": { "a\\u001b": -1 } }', 'models["a\\u001b"] is -1'],
 	['{ "models": [] }', "models is []; expected an object"],
+	["```json\n{}\n```", "line 1, column 1: this looks like a Markdown code fence"],
 	["null", "the file's content is null; expected an object"],
 ])("context-cap explains %j", (text, message) => expect(() => parseCap(text)).toThrow(message));
 
