@@ -421,6 +421,7 @@ class SessionCap {
 	private launchRule?: Rule;
 	private sessionRule?: Rule;
 	private settings!: SettingsManager;
+	private settingsWritten?: number;
 	private systemTokens: number;
 	/** Tokens that the user has sent and pi has not yet put into the conversation. */
 	private incoming: { prompt?: number; steer?: number; followUp?: number } = {};
@@ -492,12 +493,15 @@ class SessionCap {
 		return size ? { size, why: `${size} (${source})` } : undefined;
 	}
 
+	/** Older pi does not hand out its settings, so they come from its files, again whenever /settings has written. */
 	private readSettings(): void {
 		const { pi, ctx } = this;
 		const manager = host.SettingsManager as unknown as typeof SettingsManager;
-		this.settings = pi.getSettings
-			? manager.inMemory(pi.getSettings())
-			: manager.create(ctx.cwd, host.getAgentDir(), { projectTrusted: projectFiles(ctx).length > 0 });
+		if (pi.getSettings) return void (this.settings = manager.inMemory(pi.getSettings()));
+		const written = statSync(join(host.getAgentDir(), "settings.json"), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+		if (written === this.settingsWritten) return;
+		this.settings = manager.create(ctx.cwd, host.getAgentDir(), { projectTrusted: projectFiles(ctx).length > 0 });
+		this.settingsWritten = written;
 	}
 
 	/** The session's own size is the last `context-cap` entry on its branch; `{ size: null }` is a reset. */
@@ -512,11 +516,11 @@ class SessionCap {
 		const routed = selected?.api === ROUTER_API;
 		const active = routed || (model.provider === selected?.provider && model.id === selected.id);
 		const rule = (active && (this.sessionRule ?? this.launchRule)) || ruleFor(model, this.config);
-		const settings = this.settings.getCompactionSettings(routed ? selected : model);
+		const { enabled, reserveTokens, keepRecentTokens } = this.settings.getCompactionSettings(routed ? selected : model);
 		const native = nativeWindow(model);
 		const asked = windowFor(rule.size, model);
-		const smallest = smallestCap(settings.reserveTokens, settings.keepRecentTokens, this.systemTokens);
-		return { ...settings, rule, native, asked, window: Math.min(native, Math.max(asked, smallest)) };
+		const window = Math.min(native, Math.max(asked, smallestCap(reserveTokens, keepRecentTokens, this.systemTokens)));
+		return { enabled, reserveTokens, keepRecentTokens, rule, native, asked, window };
 	}
 
 	/** The model whose window counts. Under a router, that is the one that answered last. */

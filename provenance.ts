@@ -217,16 +217,10 @@ function listOf(authors: Author[]): string {
  * The model for whom a summary's note is decided: normally the recipient. A routed request can only go on as the last
  * reply's did, and a model that was first sent the summary in that way must keep getting it so.
  */
-function readerOf(
-	summary: Message,
-	messages: Message[],
-	recipient: Author | undefined,
-	history: History,
-	last?: Author,
-) {
+function readerOf(since: number, messages: Message[], history: History, recipient?: Author, last?: Author) {
 	const readers = new Map<string, Author | undefined>();
 	for (const m of history.routed.size || !recipient ? messages : []) {
-		if (m.role !== "assistant" || m.timestamp < summary.timestamp || !hasAuthor(m)) continue;
+		if (m.role !== "assistant" || m.timestamp < since || !hasAuthor(m)) continue;
 		const reader = history.routed.has(m.timestamp) ? last : readers.get(keyOf(m)) ?? m;
 		readers.set(keyOf(m), reader);
 		if (!isFailure(m)) last = reader;
@@ -251,29 +245,25 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 	const notes: { at: number; text: string }[] = [];
 	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
-		if (!isNews(authors, readerOf(summary, messages, recipient, history, last), config)) continue;
+		if (!isNews(authors, readerOf(summary.timestamp, messages, history, recipient, last), config)) continue;
 		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
 		notes.push({ at: messages.indexOf(summary) + 1, text });
 	}
-	const handoffs = findHandoffs(messages, recipient, history).sort((a, b) =>
-		KINDS.indexOf(a.kind) - KINDS.indexOf(b.kind)
-	);
-	for (const handoff of handoffs) {
+	const rank = ({ kind }: Handoff) => KINDS.indexOf(kind);
+	for (const handoff of findHandoffs(messages, recipient, history).sort((a, b) => rank(a) - rank(b))) {
 		if (handoff.at === undefined || silencingGroup(handoff.from, handoff.to, config)) continue;
 		notes.push({ at: handoff.at, text: handoffText(handoff) });
 	}
 	if (notes.length === 0) return messages;
 
-	const result: Message[] = [];
-	let next = 0;
-	notes.sort((a, b) => a.at - b.at).forEach(({ at, text }, index) => {
-		while (next < at) result.push(messages[next++]!);
-		for (let later = index + 1; notes[later]?.at === at; later++) if (notes[later]?.text === text) return;
+	const pieces = notes.sort((a, b) => a.at - b.at).map(({ at, text }, index) => {
+		const piece = messages.slice(notes[index - 1]?.at ?? 0, at);
+		// A router that goes back and forth in one turn would repeat itself. The last telling stays.
+		for (let later = index + 1; notes[later]?.at === at; later++) if (notes[later]?.text === text) return piece;
 		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
-		result.push({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
+		return piece.concat({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
 	});
-	while (next < messages.length) result.push(messages[next++]!);
-	return result;
+	return ([] as Message[]).concat(...pieces, messages.slice(notes.at(-1)?.at));
 }
 
 /** The entries from the root to `id`. A `known` path that leads there is not walked again, as `getBranch` would. */
@@ -296,6 +286,7 @@ function abandonedBy(session: Session, summary: Extract<SessionEntry, { type: "b
 	return pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]);
 }
 
+/** Who wrote the replies in `entries`. An id behind which the server switched models gives way to their names. */
 function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<string>): Author[] {
 	const authors = new Map<string, Author>();
 	const aliases: Author[] = [];
@@ -306,8 +297,10 @@ function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<strin
 		const reply = entry.type === "message" && entry.message.role === "assistant" && entry.message;
 		if (!reply || isFailure(reply) || !hasAuthor(reply) || omitted.has(entry.id)) continue;
 		const served = previous && serverSwitch(previous, reply);
-		if (served) [served.from, served.to].forEach(add), aliases.push(reply);
-		else if (!previous || !same(previous, reply)) add(reply);
+		if (served) {
+			[served.from, served.to].forEach(add);
+			aliases.push(reply);
+		} else if (!previous || !same(previous, reply)) add(reply);
 		previous = reply;
 	}
 	for (const alias of aliases) authors.delete(keyOf(alias));
@@ -667,7 +660,7 @@ export default function provenance(pi: ExtensionAPI): void {
 		}
 	});
 	pi.on("agent_start", (_event, ctx) => void requestModel(ctx));
-	// From the release that exports buildSessionProjection, a changed `context` folds pi's system messages into one.
+	// `context_with_system` came with this export. Where it exists, a changed `context` folds pi's system messages.
 	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);
 	else {
 		pi.on("context", annotate);

@@ -73,14 +73,16 @@ export async function hookCost(line, extensions, messages, text = "Some text.") 
 	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
 }
 
-/** Milliseconds until pi answers over RPC, for each set in turn, round after round, with warm caches. */
+/** Milliseconds until pi answers over RPC, for each set in rotating order, with warm caches. */
 export async function startupTimes(line, sets, rounds) {
 	await using world = new World(line);
 	const empty = world.write("empty.ts", "export default function () {}");
 	const copies = sets.map((set, s) => set.map((path, n) => world.write(`set${s}/${n}/index.ts`, readFileSync(path))));
 	const times = sets.map(() => []);
 	for (let round = -2; round < rounds; round++) {
-		for (const [index, set] of copies.entries()) {
+		for (const turn of copies.keys()) {
+			const index = (turn + round + 2) % copies.length;
+			const set = copies[index];
 			const since = performance.now();
 			const pi = await world.start({ extensions: set.length ? set : [empty] });
 			if (round >= 0) times[index].push(performance.now() - since);

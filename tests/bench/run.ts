@@ -44,10 +44,10 @@ for (const line of [CURRENT, OLD]) {
 		print("  with 20 times the text / without (1 copies none)", ratio(added(wordy, "kB"), added(small, "kB")));
 	}
 	if (wanted("start")) {
-		const times = await startupTimes(line, SETS, 41);
+		const times = await startupTimes(line, SETS, 75);
 		print("Start-up, ms (bare has an empty extension)", times.map((list) => median(list).toFixed(0)));
 		print(
-			"  / bare, median of 41 rounds",
+			"  / bare, median of 75 rounds",
 			times.map((list) => median(list.map((ms, n) => ms / times[0][n])).toFixed(3)),
 		);
 	}

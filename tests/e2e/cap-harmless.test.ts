@@ -118,3 +118,12 @@ both("with auto-compaction off, it says once that the cap cannot act", async (wo
 	expect(pi.notices("warning")).toEqual([expect.stringContaining("auto-compaction is off, so the cap cannot act")]);
 	expect([pi.compactions(), world.turns.length]).toEqual([0, 3]);
 });
+
+both("it says so too when auto-compaction is turned off later", async (world) => {
+	const pi = await world.start(capped("100k"));
+	await pi.prompt("one");
+	await pi.send("set_auto_compaction", { enabled: false });
+	expect(pi.notices("warning")).toEqual([]);
+	await pi.prompt("two", "three");
+	expect(pi.notices("warning")).toEqual([expect.stringContaining("cannot act")]);
+});
