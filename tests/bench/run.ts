@@ -10,7 +10,8 @@ const wanted = (word) => process.argv.length < 3 || process.argv.includes(word);
 
 function print(label, values) {
 	const cells = values.map((value) => (typeof value === "number" ? value.toFixed(2) : value).padStart(11));
-	console.log(label.padEnd(60) + cells.join(""));
+	// An allocation is unknown when a garbage collection fell into every one of its laps.
+	console.log(label.padEnd(60) + cells.join("").replaceAll("NaN", "n/a"));
 }
 
 async function forEachSet(measure) {

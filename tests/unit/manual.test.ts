@@ -1,0 +1,53 @@
+// Every config sample in the README and the headers parses, and does what its caption says.
+import { expect, test } from "bun:test";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { SettingsManager } from "@earendil-works/pi-coding-agent";
+import * as cap from "../../context-cap.ts";
+import * as provenance from "../../provenance.ts";
+import { author, reply, user } from "../support/messages.ts";
+import { ROOT } from "../support/world.ts";
+
+const read = (name) => readFileSync(join(ROOT, name), "utf8");
+const samples = [...read("README.md").matchAll(/```jsonc?\n([^`]*)```/g)].map(([, text]) => text);
+const sample = (caption) => samples.find((text) => text.startsWith(`// ${caption}`));
+const header = (name) => /^ \* {3}\{$[^]*?^ \* {3}\}$/m.exec(read(name))[0].replace(/^ \*/gm, "");
+
+const BEDROCK = "amazon-bedrock/us.anthropic.claude-opus-4-6-v1";
+const MODELS = ["anthropic/claude-opus-4-6", BEDROCK, "anthropic/claude-sonnet-4-6", "openai/gpt-5.5"].map((key) => ({
+	provider: author(key).provider,
+	id: author(key).model,
+	contextWindow: 1e6,
+	cost: { tiers: key.includes("gpt") ? [{ inputTokensAbove: 272_000 }] : [] },
+}));
+const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model, cap.parseConfig(text)).size, model));
+
+const RECIPES = [
+	["all models", [150_000, 150_000, 150_000, 150_000]],
+	["every model stays below", [1e6, 1e6, 1e6, 272_000]],
+	["one model only", [300_000, 1e6, 1e6, 1e6]],
+	["by family", [300_000, 300_000, 150_000, 1e6]],
+];
+
+test.each(RECIPES)("the recipe for %s gives its windows", (caption, expected) => {
+	expect(windows(sample(`context-cap.json: ${caption}`))).toEqual(expected);
+});
+
+test("the sample in context-cap's header is the defaults and a price tier", () => {
+	expect(windows(header("context-cap.ts"))).toEqual([...windows("").slice(0, 3), 272_000]);
+});
+
+test("both provenance samples silence a family, on Bedrock too", () => {
+	for (const text of [sample("provenance.json"), header("provenance.ts")]) {
+		const notesTo = (key) =>
+			provenance.addNotes([reply(BEDROCK), user("a")], author(key), provenance.parseConfig(text)).length - 2;
+		expect(["anthropic/claude-sonnet-4-6", "openai/gpt-5.5"].map(notesTo)).toEqual([0, 1]);
+	}
+});
+
+test("the sample for pi's own settings leaves 200k", () => {
+	const settings = SettingsManager.inMemory(cap.parseJsonc(sample("settings.json")));
+	expect(1e6 - settings.getCompactionSettings(MODELS[0]).reserveTokens).toBe(200_000);
+});
+
+test("the README has no sample beyond these", () => expect(samples).toHaveLength(RECIPES.length + 2));
