@@ -358,10 +358,12 @@ function projectFiles(ctx: ExtensionContext): string[] {
 	return ctx.isProjectTrusted?.() ?? true ? [join(ctx.cwd, folder, "extensions", `${NAME}.json`)] : [];
 }
 
-/** Print and JSON modes have no UI, and their standard output is not ours to use. */
-function tell(ctx: ExtensionContext, text: string, level: "info" | "warning" | "error"): void {
-	if (ctx.hasUI) ctx.ui.notify(`${NAME}: ${text}`, level);
-	else process.stderr.write(`${NAME}: ${text}\n`);
+function tell({ hasUI, ui }: ExtensionContext, text: string, level: "info" | "warning" | "error"): void {
+	// Print and JSON modes have no UI, and their standard output is not ours to use.
+	if (!hasUI) process.stderr.write(`${NAME}: ${text}\n`);
+	// A terminal may be cleared just after a session starts, so what must be read waits for that.
+	else if (level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
+	else ui.notify(`${NAME}: ${text}`, level);
 }
 
 // ---- End of the shared section ----

@@ -8,7 +8,7 @@ const WIDTH = 40;
 
 await using world = new World(CURRENT, [PROVENANCE, CONTEXT_CAP]);
 const pi = await world.start({ model: GPT, args: ["--context-cap", String(CAP)] });
-await pi.prompt(filler(12_000, "Draft a plan from these notes."));
+await pi.prompt(filler(10_900, "Draft a plan from these notes."));
 await pi.pick(CLAUDE);
 world.server.script.push(...Array(6).fill(world.read(10_000)));
 await pi.prompt("Check the plan against the code.");

@@ -6,12 +6,13 @@ import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { both } = withExtensions(fixture("slow-start.ts"), CONTEXT_CAP);
 
-both("the footer follows the cap from the start, through /reload and a completed command", async (world) => {
+/** Starts pi on a pseudo-terminal. `shows` waits for a text among what was drawn since the last keys. */
+function openTerminal(world) {
 	let screen = "";
 	// The key only makes the built-in model selectable. Nothing is sent.
 	const [command, options] = world.launch({ model: "anthropic/claude-opus-4-6", env: { ANTHROPIC_API_KEY: "unused" } });
-	const terminal = { cols: 120, rows: 40, data: (_, bytes) => screen += new TextDecoder().decode(bytes) };
-	await using pi = Bun.spawn(command, { ...options, terminal });
+	const terminal = { cols: 200, rows: 40, data: (_, bytes) => screen += new TextDecoder().decode(bytes) };
+	const pi = Bun.spawn(command, { ...options, terminal });
 	async function shows(text) {
 		for (let tries = 0; tries < 400 && !stripVTControlCharacters(screen).includes(text); tries++) await Bun.sleep(50);
 		expect(stripVTControlCharacters(screen)).toContain(text);
@@ -22,6 +23,20 @@ both("the footer follows the cap from the start, through /reload and a completed
 		await shows(expected);
 	}
 
+	return { shows, type, [Symbol.asyncDispose]: () => (pi.kill("SIGKILL"), pi.exited) };
+}
+
+both("an error from /reload outlasts the redrawing that follows it", async (world) => {
+	await using pi = openTerminal(world);
+	await pi.shows("capped");
+	world.write("agent/extensions/context-cap.json", { cap: 200 });
+	await pi.type("/reload\r", "Reloaded");
+	await pi.shows('Did you mean "200k"?');
+});
+
+both("the footer follows the cap from the start, through /reload and a completed command", async (world) => {
+	await using pi = openTerminal(world);
+	const { shows, type } = pi;
 	await shows("%/200k");
 	await shows("capped");
 	world.write("agent/extensions/context-cap.json", { cap: "150k" });
