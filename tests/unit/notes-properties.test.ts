@@ -156,6 +156,11 @@ test("so it does when routing and picking mix, but for routed requests after a f
 	expect(mixed.flatMap(brokenCaches).filter((pair) => !pair.some(({ routed }) => routed))).toEqual([]);
 });
 
+test("picking a model that the router has used keeps its cache, after a summary too", () => {
+	const broken = generate(MODELS, [...MODELS, ROUTER, ROUTER], { failures: 0, summaries: 40 }).flatMap(brokenCaches);
+	expect(broken.filter(([, second]) => !second.routed)).toEqual([]);
+});
+
 test("with one model, the request is the very list that came in", () => {
 	expect(generate(["p/a"], ["p/a", ROUTER]).flat().filter(({ input, output }) => input !== output).length).toBe(0);
 });
