@@ -45,7 +45,7 @@ const SIZES = `a count from 1,000 up (200000, "200k", "0.3m"), a share up to 100
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset"];
 /** The catalog methods through which pi comes by a model. Each version of pi has some of them. */
 const LOOKUPS = ["find", "getAll", "getAvailable", "getAvailableSnapshot", "getModel", "getModels", "getPhysicalModel"];
-/** Remembers a lowered model's native window. A registered symbol outlives /reload, follows a copy and stays out of JSON. */
+/** Holds a lowered model's native window. A registered symbol outlives /reload, follows copies and skips JSON. */
 const LOWERED = Symbol.for("context-cap.lowered");
 const DEFAULTS: Config = {
 	cap: { value: 200_000, source: "default" },

@@ -307,7 +307,7 @@ function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<strin
 	return [...authors.values()];
 }
 
-/** Gathers from the session's current branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
+/** Gathers from the session's branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
 export function readHistory(session: Session, isRouter: (selection: Author) => boolean, earlier = NO_HISTORY): History {
 	const branch = pathTo(session, session.getLeafId(), earlier.branch);
 	const isPlain = (entry: SessionEntry) => entry.type === "message" && !isFailure(entry.message);
