@@ -447,11 +447,12 @@ class SessionCap {
 		this.readSettings();
 		this.catalog = Reflect.get(ctx.modelRegistry, "runtime") ?? ctx.modelRegistry;
 		this.exposed = !EARLY_PI && !("streamSimple" in this.catalog);
-		this.wrapCatalog(this.catalog);
+		this.wrapCatalog();
 	}
 
 	/** pi replaces the session's model without any event, and looks up a router's choice afresh each time. */
-	private wrapCatalog(catalog: object): void {
+	private wrapCatalog(): void {
+		const { catalog } = this;
 		const capped = (found: unknown): unknown => {
 			if (found instanceof Promise) return found.then(capped);
 			if (Array.isArray(found)) return found.map(capped);
@@ -673,7 +674,11 @@ export default function contextCap(pi: ExtensionAPI): void {
 		cap.readBranch();
 		cap.announce();
 		cap.warn();
-		if (cap.exposed) pi.on("context", () => cap?.reconcile("native"));
+		if (!cap.exposed) return;
+		// With no stream method to wrap, pi is shown the native window for as long as it sizes a request or a summary.
+		pi.on("context", () => cap?.reconcile("native"));
+		pi.on("before_provider_request", reconcile);
+		pi.on("session_compact", reconcile);
 	});
 	pi.on("session_shutdown", () => cap = void cap?.close());
 	pi.on("session_tree", () => cap?.readBranch());
@@ -688,9 +693,7 @@ export default function contextCap(pi: ExtensionAPI): void {
 		reconcileAndWarn();
 		if (cap?.makeRoom(0)) cap.soonBack();
 	});
-	pi.on("before_provider_request", reconcile);
 	pi.on("session_before_compact", () => cap?.reconcile(cap.exposed ? "native" : undefined));
-	pi.on("session_compact", reconcile);
 	// pi drops from a branch summary whatever does not fit the window.
 	pi.on("session_before_tree", () => {
 		cap?.reconcile("native");

@@ -179,6 +179,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 		else if (isFailure(message)) tried(message, index);
 		else if (message.role === "assistant") {
 			const reply = hasAuthor(message) ? message : undefined;
+			// Most replies just carry on from the last one, and need no record.
 			if (previous && reply && (attempts.length || !same(previous, reply) || serverSwitch(previous, reply))) {
 				tried(reply, index);
 				answered(previous, reply);
@@ -187,6 +188,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 			firstUser = firstCustom = undefined;
 			previous = reply;
 		}
+		// Failed tries that pi took out count at the place where they were made.
 		if (history.failures.size === 0 || messages[index + 1]?.role === "toolResult") continue;
 		for (const { after, reply } of history.failures.get(message.timestamp) ?? []) {
 			if (after === message.role && !inView.has(reply.timestamp)) tried(reply, index + 1);
@@ -265,6 +267,8 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 	});
 	return ([] as Message[]).concat(...pieces, messages.slice(notes.at(-1)?.at));
 }
+
+// ---- The session's history ----
 
 /** The entries from the root to `id`. A `known` path that leads there is not walked again, as `getBranch` would. */
 function pathTo(session: Session, id: string | null | undefined, known: SessionEntry[] = []): SessionEntry[] {
