@@ -35,8 +35,7 @@ both("built-in models are capped, counted and never raised", async (world) => {
 		models: { [OPUS]: "300k", "claude-small": "300k", "gpt-big": "90k", nope: "90k" },
 	});
 	expect(await pi.command("/do-reload")).toBe("context-cap: capped 2 model(s)");
-	const meters = [];
-	for (const model of [OPUS, "lab/claude-small", GPT, CLAUDE]) meters.push(await pi.pick(model).then(() => pi.meter()));
+	const meters = await pi.meters(OPUS, "lab/claude-small", GPT, CLAUDE);
 	expect(meters).toEqual([300_000, 200_000, 90_000, NATIVE]);
 });
 
@@ -87,7 +86,7 @@ both("/reload applies a raised, lowered or removed cap, to models met before too
 	const meters = async (change) => {
 		change();
 		await pi.prompt("/do-reload");
-		return [await pi.meter(), await pi.pick(CLAUDE).then(() => pi.meter()), await pi.pick(OPUS).then(() => pi.meter())];
+		return [await pi.meter(), ...await pi.meters(CLAUDE, OPUS)];
 	};
 	for (const [cap, window] of [["400k", 400_000], ["90k", 90_000], ["off", NATIVE], ["50%", 500_000]]) {
 		expect(await meters(() => world.write(FILE, { cap }))).toEqual([window, window, window]);

@@ -7,18 +7,11 @@ import { CHAT, CLAUDE, CONTEXT_CAP, GPT, NATIVE } from "../support/world.ts";
 const { both, current } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const GLOBAL = "agent/extensions/context-cap.json";
 const PROJECT = "project/.pi/extensions/context-cap.json";
-const trusting = (world) => ({ args: world.line.old ? [] : ["--approve"] });
-
-async function meters(pi, ...models) {
-	const found = [];
-	for (const model of models) found.push(await pi.pick(model).then(() => pi.meter()));
-	return found;
-}
 
 both("the project wins key by key, and models merges entry by entry", async (world) => {
 	world.write(GLOBAL, { cap: "150k", models: { "gpt-big": "300k", "kimi-big": "400k" } });
 	world.write(PROJECT, { cap: "120k", models: { "kimi-big": "25%" } });
-	expect(await meters(await world.start(trusting(world)), CLAUDE, GPT, CHAT)).toEqual([120_000, 300_000, 250_000]);
+	expect(await (await world.start(world.trusting)).meters(CLAUDE, GPT, CHAT)).toEqual([120_000, 300_000, 250_000]);
 });
 
 current("an untrusted project's file is not read", async (world) => {
@@ -29,7 +22,7 @@ current("an untrusted project's file is not read", async (world) => {
 both("a bad file is reported, and the other layer still applies", async (world) => {
 	const path = world.write(GLOBAL, '{\n\t"cap": "150k"\n\t"models": {}\n}');
 	world.write(PROJECT, { cap: "120k" });
-	const pi = await world.start(trusting(world));
+	const pi = await world.start(world.trusting);
 	expect(pi.notices("error")).toEqual([`context-cap: Cannot use ${path}: line 3, column 2: expected a comma or }`]);
 	expect(await pi.meter()).toBe(120_000);
 });
@@ -47,18 +40,18 @@ current("price-tier caps a model where its long-context price starts, and no oth
 	const rates = { input: 1, output: 1, cacheRead: 1, cacheWrite: 1 };
 	world.providers.resp.models[0].cost = { ...rates, tiers: [{ ...rates, inputTokensAbove: 272_000 }] };
 	world.write(GLOBAL, { cap: "price-tier", matchPatterns: ["*"] });
-	expect(await meters(await world.start(), GPT, CLAUDE)).toEqual([272_000, NATIVE]);
+	expect(await (await world.start()).meters(GPT, CLAUDE)).toEqual([272_000, NATIVE]);
 });
 
 both("the command beats the flag, the flag the variable, and the variable the files", async (world) => {
 	world.write(GLOBAL, { matchPatterns: [], models: { "claude-big": "150k" } });
 	const env = { PI_CONTEXT_CAP: "300k" };
-	expect(await meters(await world.start({ env }), CLAUDE, GPT)).toEqual([300_000, 300_000]);
+	expect(await (await world.start({ env })).meters(CLAUDE, GPT)).toEqual([300_000, 300_000]);
 	const pi = await world.start({ env, args: ["--context-cap", "40%"] });
 	expect(pi.notices()).toEqual(["context-cap: capped 1 model(s)"]);
-	expect(await meters(pi, CLAUDE, "lab/claude-small")).toEqual([400_000, 80_000]);
+	expect(await pi.meters(CLAUDE, "lab/claude-small")).toEqual([400_000, 80_000]);
 	await pi.prompt("/context-cap off");
-	expect(await meters(pi, CLAUDE)).toEqual([NATIVE]);
+	expect(await pi.meters(CLAUDE)).toEqual([NATIVE]);
 	await pi.prompt("/context-cap reset");
 	expect(await pi.meter()).toBe(400_000);
 });

@@ -89,8 +89,7 @@ both("notesInToolLoops: false leaves a tool continuation untouched", async (worl
 
 both("config beside the script yields to the global file, and that to the project's", async (world) => {
 	const extensions = [world.write("my-provenance/index.ts", readFileSync(PROVENANCE))];
-	const count = async () =>
-		(await notesOfSwitch(world, { extensions, args: world.line.old ? [] : ["-a"] })).notes.length;
+	const count = async () => (await notesOfSwitch(world, { extensions, ...world.trusting })).notes.length;
 	world.write("my-provenance/config.json", SILENT);
 	expect(await count()).toBe(0);
 	world.write("agent/extensions/provenance.json", { silentModelGroups: [] });
@@ -122,7 +121,7 @@ both("an invalid file fails start-up and names the file and the field", async (w
 both("an invalid project file is reported, and the global one still applies", async (world) => {
 	world.write("agent/extensions/provenance.json", SILENT);
 	const path = world.write("project/.pi/extensions/provenance.json", { notesInToolLoops: 3 });
-	const { pi, notes } = await notesOfSwitch(world, { args: world.line.old ? [] : ["-a"] });
+	const { pi, notes } = await notesOfSwitch(world, world.trusting);
 	expect(pi.notices("error")).toEqual([
 		`provenance: Cannot use ${path}: notesInToolLoops is 3; expected true or false`,
 	]);

@@ -71,6 +71,13 @@ export class Rpc {
 		return (await this.send("get_session_stats")).contextUsage?.contextWindow;
 	}
 
+	/** Picks each model in turn and reads its meter. */
+	async meters(...models) {
+		const found = [];
+		for (const model of models) found.push(await this.pick(model).then(() => this.meter()));
+		return found;
+	}
+
 	async sessionFile() {
 		return (await this.send("get_state")).sessionFile;
 	}

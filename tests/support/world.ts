@@ -12,7 +12,7 @@ export const CONTEXT_CAP = join(ROOT, "context-cap.ts");
 export const fixture = (name) => join(ROOT, "tests/fixtures", name);
 export const dependency = (path) => join(ROOT, "node_modules", path);
 
-export const NODE_22 = dependency("node/bin/node");
+const NODE_22 = dependency("node/bin/node");
 /** The old line runs on the machine's own Node when npm started us, which shows Node 20 at work. */
 export const OLD = {
 	name: "pi 0.73.1",
@@ -81,6 +81,11 @@ export class World {
 	read(tokens, more = {}) {
 		this.write(`project/${tokens}.txt`, filler(tokens));
 		return { read: `${tokens}.txt`, ...more };
+	}
+
+	/** Start options under which pi trusts the project. The old line has no notion of trust. */
+	get trusting() {
+		return { args: this.line.old ? [] : ["--approve"] };
 	}
 
 	/** The requests so far, without summaries. */
