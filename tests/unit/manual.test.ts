@@ -24,7 +24,7 @@ const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model,
 
 const RECIPES = [
 	["all models", [150_000, 150_000, 150_000, 150_000]],
-	["every model stays below", [1e6, 1e6, 1e6, 272_000]],
+	["cap every model where", [1e6, 1e6, 1e6, 272_000]],
 	["one model only", [300_000, 1e6, 1e6, 1e6]],
 	["by family", [300_000, 300_000, 150_000, 1e6]],
 ];

@@ -88,6 +88,10 @@ test("ruleFor takes the most specific key, in whatever order they are written", 
 	}
 });
 
+test("ruleFor gives a tie between globs to the one that names the provider", () => {
+	expect(sizeOf(OPUS, { models: { "anthropic/*": 1000, "claude-opu*": 2000 } })).toBe(1000);
+});
+
 test("ruleFor gives a tie to the later file", () => {
 	expect(sizeOf(OPUS, { models: { "*opus*": 1000 } }, { models: { "clau*": 2000 } })).toBe(2000);
 });
