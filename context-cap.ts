@@ -1,15 +1,16 @@
 /**
  * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
  *
- * pi's meter and compaction see the cap. Requests are still sized by the native window, so no reply or summary is
- * cut short. For that, it wraps the lookup and stream methods of pi's model catalog while a session lasts. It changes
- * no message. The cost it accepts: pi compacts sooner, and each compaction is a summary and a cold prompt cache.
+ * It changes two things, for its own session only: the count at which pi compacts, and the window on the meter. Models
+ * and messages stay as they are, so no reply is cut short. The cost it accepts: each compaction is a summary and a cold
+ * prompt cache. Where one cannot help, the conversation grows past the cap instead.
  *
  * Usage: pi -e context-cap.ts [--context-cap SIZE], or copy it into ~/.pi/agent/extensions. MIT licence.
  *
  *   /context-cap          Show the cap, when pi will compact, and the rule responsible
  *   /context-cap SIZE     Cap this session; beats --context-cap, then PI_CONTEXT_CAP, then the files
  *   /context-cap reset    Drop this session's cap
+ *   /context-cap cost     Estimate what this branch would have cost under other caps
  *
  * SIZE is 150000, "150k", "0.3m", "25%" of the native window, "price-tier" or "off". Config is context-cap.json in
  * ~/.pi/agent/extensions, then in a trusted project's .pi/extensions. The first three values here are the defaults:
@@ -26,52 +27,33 @@ import { Buffer } from "node:buffer";
 import { readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
-import { setImmediate } from "node:timers";
 import * as host from "@mariozechner/pi-coding-agent";
-import type {
-	ContextEvent,
-	ExtensionAPI,
-	ExtensionContext,
-	InputEvent,
-	SessionEntry,
-	SettingsManager,
-} from "@earendil-works/pi-coding-agent";
+import type * as Pi from "@earendil-works/pi-coding-agent";
 
 const NAME = "context-cap";
-const KEYS = ["cap", "appliesOver", "matchPatterns", "models"] as const;
-const ROUTER_API = "pi-virtual";
-const MIN_COUNT = 1000;
+const KEYS = ["cap", "appliesOver", "matchPatterns", "models"];
 const SIZES = `a count from 1,000 up (200000, "200k", "0.3m"), a share up to 100% ("25%"), "price-tier" or "off"`;
-const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset"];
-/** The catalog methods through which pi comes by a model. Each version of pi has some of them. */
-const LOOKUPS = ["find", "getAll", "getAvailable", "getAvailableSnapshot", "getModel", "getModels", "getPhysicalModel"];
-/** Holds a lowered model's native window. A registered symbol outlives /reload, follows copies and skips JSON. */
-const LOWERED = Symbol.for("context-cap.lowered");
-const DEFAULTS: Config = {
-	cap: { value: 200_000, source: "default" },
+const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
+const DEFAULTS = {
+	cap: { value: 200_000 as Size, source: "default" },
 	appliesOver: { value: 200_000, source: "default" },
 	matchPatterns: { value: ["anthropic", "claude"], source: "default" },
-	models: new Map(),
+	/** By lower-cased key, earlier files first. */
+	models: new Map<string, { key: string; value: Size; source: string }>(),
+	warnings: [] as string[],
 };
 
-type Message = ContextEvent["messages"][number];
+type Config = typeof DEFAULTS;
+type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
-type Model = NonNullable<ExtensionContext["model"]> & { [LOWERED]?: { native: number; shown: number } };
-type Method = (...args: unknown[]) => unknown;
+type Model = NonNullable<Pi.ExtensionContext["model"]>;
 type Size = number | `${number}%` | "price-tier" | "off";
-type Sourced<T> = { value: T; source: string };
-/** A size, and the words that tell the user where it came from. */
 type Rule = { size: Size; why: string };
+type Facts = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
+type Plan = { window: number; threshold: number; stretch: number; isPostponed: boolean };
+type Status = Facts & Plan & { model: Model; rule: Rule; enabled: boolean; hasFailed: boolean };
 
-interface Config {
-	cap: Sourced<Size>;
-	appliesOver: Sourced<number>;
-	matchPatterns: Sourced<string[]>;
-	/** By lower-cased key, earlier files first. */
-	models: ReadonlyMap<string, Sourced<Size> & { key: string }>;
-}
-
-// ---- Rules ----
+// ---- Rules: which cap a model gets ----
 
 /** Reads a size as people write it. `field` names it in the error. */
 export function parseSize(value: unknown, field = "the size"): Size {
@@ -81,93 +63,330 @@ export function parseSize(value: unknown, field = "the size"): Size {
 	const amount = Number(digits?.replace(/[,_\s]/g, ""));
 	if (unit === "%") return amount > 0 && amount <= 100 ? `${amount}%` : wrong(field, value, SIZES);
 	const tokens = Math.round(amount * (unit === "m" ? 1e6 : unit === "k" ? 1e3 : 1));
-	if (tokens >= MIN_COUNT && Number.isSafeInteger(tokens)) return tokens;
-	return wrong(
-		field,
-		value,
-		!unit && tokens > 0 && tokens < MIN_COUNT ? `${SIZES}. Did you mean "${amount}k"?` : SIZES,
-	);
+	if (tokens >= 1000 && Number.isSafeInteger(tokens)) return tokens;
+	const lacksUnit = !unit && tokens > 0 && tokens < 1000;
+	return wrong(field, value, lacksUnit ? `${SIZES}. Did you mean "${amount}k"?` : SIZES);
+}
+
+/** The window that `size` gives `model`. It is never above the native one. */
+export function windowFor(size: Size, { contextWindow: native, cost }: Model): number {
+	if (size === "off") return native;
+	if (size === "price-tier") return Math.min(native, ...(cost?.tiers ?? []).map((tier) => tier.inputTokensAbove));
+	return Math.min(native, typeof size === "number" ? size : Math.round(native * parseFloat(size) / 100));
 }
 
 function keyOf(model: Model): string {
 	return `${model.provider}/${model.id}`;
 }
 
-function nativeWindow(model: Model): number {
-	const lowered = model[LOWERED];
-	return lowered && lowered.shown === model.contextWindow ? lowered.native : model.contextWindow;
+function names(key: string, model: Model): boolean {
+	return matchesGlob(key, model.id) || (key.includes("/") && matchesGlob(key, keyOf(model)));
 }
 
-function setWindow(model: Model, shown: number): Model {
-	if (model.contextWindow === shown) return model;
-	return Object.assign(model, { [LOWERED]: { native: nativeWindow(model), shown }, contextWindow: shown });
+/** Orders the keys that name `model`, the most specific last. An id can itself hold a slash. */
+function bySpecificity(a: string, b: string, model: Model): number {
+	const exactness = (key: string) => Number(!key.includes("*"));
+	const letters = (key: string) => key.replaceAll("*", "").length;
+	const provider = (key: string) => Number(key.includes("/") && matchesGlob(key, keyOf(model)));
+	return exactness(a) - exactness(b) || letters(a) - letters(b) || provider(a) - provider(b);
 }
 
-/** The window that `size` gives `model`. It is never above the native one. */
-export function windowFor(size: Size, model: Model): number {
-	const native = nativeWindow(model);
-	if (size === "off") return native;
-	if (size === "price-tier") return Math.min(native, ...(model.cost?.tiers ?? []).map((tier) => tier.inputTokensAbove));
-	return Math.min(native, typeof size === "number" ? size : Math.round(native * parseFloat(size) / 100));
-}
-
-/**
- * How specifically `key` names `model`, or 0. An exact provider/id beats an exact id, which beats any glob. Of two
- * globs, the one with more characters beside its stars wins. An id can itself hold a slash.
- */
-function specificity(key: string, model: Model): number {
-	const byProvider = key.includes("/") && matchesGlob(key, keyOf(model));
-	if (!byProvider && !matchesGlob(key, model.id)) return 0;
-	return (key.includes("*") ? key.replaceAll("*", "").length : 1e9) + (byProvider ? 1.5 : 1);
-}
-
-/** The rule that `config` has for `model`. */
+/** The size that `config` has for `model`, and the words that tell the user why. */
 export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models }: Config): Rule {
-	let best;
-	let top = 1;
-	for (const entry of models.values()) {
-		const score = specificity(entry.key, model);
-		if (score >= top) [best, top] = [entry, score];
-	}
+	const entries = [...models.values()].filter(({ key }) => names(key, model));
+	const best = entries.sort((a, b) => bySpecificity(a.key, b.key, model)).at(-1);
 	if (best) return { size: best.value, why: `models[${quote(best.key)}] = ${best.value} (${best.source})` };
 	const pattern = matchPatterns.value.find((pattern) =>
-		pattern.includes("*") ? specificity(pattern, model) > 0 : model.id.toLowerCase().includes(pattern.toLowerCase())
+		pattern.includes("*") ? names(pattern, model) : matchesGlob(`*${pattern}*`, model.id)
 	);
 	if (!pattern) return { size: "off", why: `nothing in matchPatterns fits this model (${matchPatterns.source})` };
-	if (nativeWindow(model) <= appliesOver.value) {
+	if (model.contextWindow <= appliesOver.value) {
 		return { size: "off", why: `the window is not above appliesOver = ${appliesOver.value} (${appliesOver.source})` };
 	}
 	const why = `cap = ${cap.value} (${cap.source})\nas matchPatterns has ${quote(pattern)} (${matchPatterns.source})`;
 	return { size: cap.value, why };
 }
 
-/**
- * The smallest cap under which a compaction leaves room to work. pi keeps the system prompt and `keepRecentTokens`;
- * half as much again holds the tools, the summary and the next turn.
- */
-function smallestCap(reserveTokens: number, keepRecentTokens: number, systemTokens: number): number {
-	return Math.ceil((reserveTokens + keepRecentTokens * 1.5 + systemTokens) / 1000) * 1000;
+// ---- Rules: when to compact ----
+
+const USUAL_RESERVE = 16_384;
+const LONGEST_REPLY = 128_000;
+/** The least that a conversation grows between two compactions. A small cap has a quarter of itself instead. */
+const STRETCH = 20_000;
+
+/** The window for the meter, and the count at which to compact. That is never later than pi's own. */
+export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Facts, tokensAfterCompaction = 0): Plan {
+	// A reserve this large is no room for a reply: the user has set a threshold of their own with it.
+	const isThreshold = reserveTokens >= cap || reserveTokens > LONGEST_REPLY;
+	const reserve = isThreshold ? Math.min(reserveTokens, USUAL_RESERVE) : reserveTokens;
+	const smallestCap = Math.floor((reserve + keepRecentTokens * 1.5) / 1000 + 1) * 1000;
+	const window = Math.min(native, Math.max(cap, smallestCap));
+	const stretch = Math.min(STRETCH, Math.round(window / 4));
+	const threshold = Math.min(native - reserveTokens, Math.max(window - reserve, tokensAfterCompaction + stretch));
+	return { window, threshold, stretch, isPostponed: threshold > window - reserve };
 }
 
-function isAnswer(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
-	return message.role === "assistant" && message.stopReason !== "error" && message.stopReason !== "aborted";
+function promptOf(content: Extract<Message, { role: "user" }>["content"]): Message {
+	return { role: "user", content, timestamp: 0 };
 }
 
-/** A word typed in full is not offered, or Enter would accept the offer instead of running the command. */
-function completions(typed: string): { value: string; label: string }[] {
-	const values = COMPLETIONS.filter((value) => value.startsWith(typed.toLowerCase()) && value !== typed);
-	return values.map((value) => ({ value, label: value }));
+/** pi's four characters a token fit English. Other scripts take more, about in step with their length in UTF-8. */
+function estimate(messages: Message[]): number {
+	return messages.reduce((tokens, message) => {
+		const content = "content" in message ? message.content ?? "" : "";
+		const text = Array.isArray(content) ? content.map((part) => "text" in part ? part.text : "").join("") : content;
+		return tokens + host.estimateTokens(message as never) + Math.round((Buffer.byteLength(text) - text.length) / 3);
+	}, 0);
 }
+
+/** The provider's count of the request that `message` answers, or 0. */
+function requestSize(message?: Message): number {
+	if (message?.role !== "assistant" || !message.usage) return 0;
+	return message.usage.input + message.usage.cacheRead + message.usage.cacheWrite;
+}
+
+/** The conversation's size as last reported, an estimate of what came later, and what its last compaction left. */
+function measure(messages: Message[]): { reported: number; unreported: number; afterCompaction: number } {
+	const compactedAt = messages.find(({ role }) => role === "compactionSummary")?.timestamp ?? 0;
+	const isMeasured = (message: Message) =>
+		message.timestamp > compactedAt && requestSize(message) > 0 && !/error|aborted/.test((message as Reply).stopReason);
+	const last = messages.findLastIndex(isMeasured);
+	const reported = last < 0 ? 0 : host.calculateContextTokens((messages[last] as Reply).usage);
+	const size = { reported, unreported: estimate(messages.slice(last + 1)), afterCompaction: 0 };
+	if (!compactedAt || !reported) return size;
+	// The first request after a compaction also holds a new prompt. A later one is smaller if tools were dropped.
+	const first = messages.findIndex(isMeasured);
+	const turn = messages.slice(messages.slice(0, first).findLastIndex(({ role }) => role === "assistant") + 1, first);
+	const left = requestSize(messages[first]) - estimate(turn.filter(({ role }) => role === "user"));
+	return { ...size, afterCompaction: Math.min(left, ...messages.filter(isMeasured).map(requestSize)) };
+}
+
+/** A compaction that takes out less than half a stretch is not worth its summary and its cold cache. */
+function canHelp(messages: Message[], { keepRecentTokens, stretch }: Status): boolean {
+	const conversation = messages.filter(({ role }) => role !== "system" && role !== "compactionSummary");
+	const entries = conversation.map((message) => ({ type: "message", message }) as never);
+	const { firstKeptEntryIndex } = host.findCutPoint(entries, 0, entries.length, keepRecentTokens);
+	return estimate(conversation.slice(0, firstKeptEntryIndex)) >= stretch / 2;
+}
+
+// ---- Rules: what a branch would have cost ----
+
+const CACHE_LIFE_MS = 5 * 60_000;
+const TYPICAL_SUMMARY = 1000;
+const TOO_FEW_TO_SCALE = 5000;
+
+type Bill = { dollars: number; inputTokens: number; compactions: number };
+type Terms = Omit<Facts, "cap"> & { cost: Model["cost"]; checksInRun: boolean; cachesSummaries: boolean };
+/** Sizes ahead of the message, had nothing been compacted: by the provider's count and by our estimate. */
+type Step = { message: Message; before: number; estimated: number; compaction?: Pi.CompactionEntry };
+/** `fixed` is the size of the system prompt and tools, and `scale` the provider's count over our estimate. */
+type Work = { steps: Step[]; fixed: number; scale: number; summary: number };
+
+function workOf(branch: Pi.SessionEntry[]): Work {
+	const steps: Step[] = [];
+	const requests: Step[] = [];
+	const next: Omit<Step, "message"> = { before: 0, estimated: 0 };
+	let scale = 1;
+	for (const entry of branch) {
+		if (entry.type === "compaction") next.compaction = entry;
+		const message = entry.type === "custom_message" ? promptOf(entry.content) : "message" in entry && entry.message;
+		if (!message || message.role === "system") continue;
+		if (requestSize(message)) {
+			const [first = next, last] = [requests[0], requests.at(-1)];
+			const isComparable = !last || last.compaction === next.compaction;
+			if (isComparable) next.before = (last?.before ?? 0) + requestSize(message) - requestSize(last?.message);
+			else next.before = last.before + (next.estimated - last.estimated) * scale;
+			scale = (next.before - first.before + TOO_FEW_TO_SCALE) / (next.estimated - first.estimated + TOO_FEW_TO_SCALE);
+			requests.push({ ...next, message });
+		}
+		steps.push({ ...next, message });
+		next.before += estimate([message]);
+		next.estimated += estimate([message]);
+	}
+	// An empty prompt stands for pi's check after the last run.
+	steps.push({ ...next, message: promptOf("") });
+	const fixed = requests[0] ? Math.max(0, requests[0].before - requests[0].estimated * scale) : 0;
+	const summary = next.compaction ? estimate([promptOf(next.compaction.summary)]) * scale : TYPICAL_SUMMARY;
+	return { steps, fixed, scale, summary };
+}
+
+/** For each step before which pi compacts under `cap`, or without one did compact, the first step that it keeps. */
+function cutsUnder({ steps, fixed, summary }: Work, terms: Terms, cap?: number): Map<number, number> {
+	const cuts = new Map<number, number>();
+	const piSizes = steps.map(({ message }) => host.estimateTokens(message as never));
+	let [cut, kept, dropped, afterCompaction] = [0, 0, 0, 0];
+	for (const [index, { message, before, compaction }] of steps.entries()) {
+		// pi keeps the latest messages by its own estimate, and never starts on a tool result.
+		for (kept += piSizes[index - 1] ?? 0; cut < index - 1; cut++) {
+			if (kept - piSizes[cut]! < terms.keepRecentTokens && steps[cut]!.message.role !== "toolResult") break;
+			kept -= piSizes[cut]!;
+		}
+		const isChecked = message.role === "user" || (message.role === "assistant" && terms.checksInRun);
+		const newest = message.role === "user" ? steps[index]! : steps[index - 1] ?? steps[0]!;
+		const tokens = newest.before + estimate([newest.message]) - dropped;
+		const { threshold, stretch } = planFor({ ...terms, cap: cap ?? terms.native }, afterCompaction);
+		const saving = steps[cut]!.before - fixed - summary - dropped;
+		const isDue = cap
+			? isChecked && tokens > threshold && saving >= stretch / 2
+			: compaction !== steps[index - 1]?.compaction;
+		if (!isDue) continue;
+		cuts.set(index, cut);
+		dropped += saving;
+		afterCompaction = before - dropped;
+	}
+	return cuts;
+}
+
+/** The price of a request. What no cache serves is billed as in `like`: as plain input, or as a write to the cache. */
+function price(cost: Model["cost"], size: number, cached: number, like: Partial<Reply["usage"]>): number {
+	const tiers = (cost.tiers ?? []).filter((tier) => size > tier.inputTokensAbove);
+	const rates = tiers.sort((a, b) => a.inputTokensAbove - b.inputTokensAbove).at(-1) ?? cost;
+	const { input = 0, output = 0, cacheWrite = 0, cacheWrite1h = 0 } = like;
+	const uncached = (input + 2 * cacheWrite1h) * rates.input + (cacheWrite - cacheWrite1h) * rates.cacheWrite;
+	const uncachedRate = uncached / (input + cacheWrite) || rates.input;
+	return ((size - cached) * uncachedRate + cached * rates.cacheRead + output * rates.output) / 1e6;
+}
+
+/** How much of the `last` request to the same model had left the cache by `step`. Infinity is all of it. */
+function cacheLoss(step: Step, last: Step, fixed: number): number {
+	// A compaction hides whether the cache would have held, so the clock decides.
+	const isRecent = step.message.timestamp - last.message.timestamp < CACHE_LIFE_MS;
+	if (step.compaction !== last.compaction) return isRecent ? 0 : Infinity;
+	const lost = requestSize(last.message) - (step.message as Reply).usage.cacheRead;
+	return lost > 0.9 * (requestSize(last.message) - fixed) ? Infinity : lost;
+}
+
+/** What the work on `branch` would have cost under `cap`, or without one, what it did cost. Linear in the branch. */
+export function replayCost(branch: Pi.SessionEntry[], terms: Terms, cap?: number): Bill {
+	const work = workOf(branch);
+	const { steps, fixed, scale, summary } = work;
+	const messages = steps.map((step) => step.message);
+	const cacheHit = messages.findLast((m): m is Reply => m.role === "assistant" && m.usage?.cacheRead > 0);
+	const summaryUsage = { ...terms.cachesSummaries && cacheHit?.usage, output: summary };
+	const cuts = cutsUnder(work, terms, cap);
+	const bill = { dollars: 0, inputTokens: 0, compactions: cuts.size };
+	const cache = new Map<string, Step>();
+	let firstKept = 0;
+	for (const [index, step] of steps.entries()) {
+		if (cuts.has(index)) {
+			const summarised = host.convertToLlm(messages.slice(firstKept, cuts.get(index)) as never);
+			const size = estimate([promptOf(host.serializeConversation(summarised))]) * scale + summary;
+			const recorded = cap ? undefined : step.compaction?.usage?.cost.total;
+			bill.dollars += recorded ?? price(terms.cost, size, 0, summaryUsage);
+			bill.inputTokens += size;
+			firstKept = cuts.get(index)!;
+			cache.clear();
+		}
+		if (!requestSize(step.message)) continue;
+		const { model, usage } = step.message as Reply;
+		const dropped = firstKept ? steps[firstKept]!.before - fixed - summary : 0;
+		const size = cap ? step.before - dropped : requestSize(step.message);
+		const last = cacheHit && cache.get(model);
+		const held = last ? last.before - dropped - cacheLoss(step, last, fixed) : 0;
+		const cached = Math.min(size, Math.max(0, held, Math.min(fixed, usage.cacheRead)));
+		bill.dollars += cap ? price(terms.cost, size, cached, usage) : usage.cost.total;
+		bill.inputTokens += size;
+		cache.set(model, step);
+	}
+	return bill;
+}
+
+// ---- Text ----
+
+const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
+const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
+	"Look for a newer context-cap.ts.";
 
 function count(tokens: number): string {
-	return String(tokens).replace(/\B(?=(\d{3})+$)/g, ",");
+	return String(Math.round(tokens)).replace(/\B(?=(\d{3})+$)/g, ",");
+}
+
+function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
+	const { model, native, window } = status;
+	const terms = {
+		...status,
+		cost: model.cost,
+		checksInRun: !piIsBefore("0.84.4"),
+		cachesSummaries: piIsBefore("0.82.0"),
+	};
+	const paid = replayCost(branch, terms);
+	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
+	const isPriced = model.cost.input > 0 || model.cost.output > 0;
+	const amount = (bill: Bill) => isPriced ? bill.dollars : bill.inputTokens;
+	const figure = (bill: Bill) => isPriced ? `$${bill.dollars.toFixed(2)}` : count(bill.inputTokens);
+	const tier = windowFor("price-tier", model);
+	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
+	const bills = caps.sort((a, b) => a - b).map((cap) => ({ cap, ...replayCost(branch, terms, cap) }));
+	const width = Math.max(6, ...[paid, ...bills].map((bill) => figure(bill).length));
+	const row = (label: string, cost: string, rest: string) => `${label.padEnd(6)} ${cost.padEnd(width)}  ${rest}`;
+	const rows = bills.map(({ cap, ...bill }) => {
+		const bar = "█".repeat(Math.round(20 * amount(bill) / Math.max(...bills.map(amount))));
+		const marks = [cap === window && "in force", cap === tier && cap < native && "price tier"].filter(Boolean);
+		const rest = `${String(bill.compactions).padEnd(3)} ${bar.padEnd(22)} ${marks.join(", ")}`;
+		return row(cap < native ? `${cap / 1000}k` : "off", figure(bill), rest.trimEnd());
+	});
+	return [
+		`this branch ${isPriced ? `at ${printable(keyOf(model))}'s prices` : "in input tokens"}, estimated`,
+		row("cap", isPriced ? "cost" : "tokens", "compactions"),
+		...rows,
+		row(isPriced ? "paid" : "sent", figure(paid), String(paid.compactions)),
+		"Not counted: what the model must read again, or forgets, after a compaction.",
+	].join("\n  ");
+}
+
+/** What keeps the cap from working as asked, and what to change. */
+function troubleWith(status: Status, newest?: Message): string | undefined {
+	const { cap, window, native, threshold, stretch, enabled, isPostponed, reserveTokens, keepRecentTokens } = status;
+	const lacksUsage = newest?.role === "assistant" && newest.stopReason === "stop" && !requestSize(newest);
+	const waits = `so the next one waits until ${count(threshold)} tokens`;
+	if (window < native && !enabled) return "auto-compaction is off, so the cap cannot act. Turn it on in /settings.";
+	if (window < native && lacksUsage && piIsBefore("0.84.3")) {
+		return "this server reports no usage, so the cap cannot act. Have it report usage, or update pi.";
+	}
+	if (isPostponed && status.hasFailed) {
+		return `the last compaction failed or was cancelled, ${waits}. Mend the cause, then run /compact.`;
+	}
+	if (isPostponed && (window === cap || threshold > window)) {
+		return `the last compaction left ${count(threshold - stretch)} tokens, too little room under the cap, ${waits}. ` +
+			`Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.`;
+	}
+	if (window > cap) {
+		return `a cap of ${count(cap)} leaves no room to work beside pi's reserveTokens (${count(reserveTokens)}) and ` +
+			`keepRecentTokens (${count(keepRecentTokens)}), so it is raised to ${count(window)}. ` +
+			`For a smaller cap, lower those under "compaction" in settings.json.`;
+	}
+}
+
+function describeStart(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
+	const others = catalog.filter((model) => !status || keyOf(model) !== keyOf(status.model));
+	const total = others.filter((model) => windowFor(ruleFor(model, config).size, model) < model.contextWindow).length;
+	if (!status || !(status.window < status.native)) return total ? `capped ${total} model(s)` : undefined;
+	const { model, window, native } = status;
+	return `capped ${total + 1} model(s); ${printable(model.id)} at ${count(window)} of ${count(native)}`;
+}
+
+function describe(status: Status, config: Config, catalog: Model[], used?: number | null): string {
+	const { model, native, cap, window, threshold, enabled, rule } = status;
+	const raised = window > cap ? `, raised from ${count(cap)} to fit reserveTokens and keepRecentTokens` : "";
+	const cause = status.hasFailed ? "failed or was cancelled" : `left ${count(threshold - status.stretch)} tokens`;
+	const postponed = status.isPostponed ? `, as the last compaction ${cause}` : "";
+	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => names(key, m)));
+	return [
+		printable(keyOf(model)),
+		`native window  ${native > 0 ? count(native) : "unknown until the router has picked a model"}`,
+		`cap            ${window < native ? count(window) : "none"}${raised}`,
+		...native > 0 ? [`compacts at    ${enabled ? count(threshold) + postponed : "never: auto-compaction is off"}`] : [],
+		`used so far    ${typeof used === "number" ? count(used) : "unknown until the next reply"}`,
+		`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
+		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
+	].join("\n  ");
 }
 
 // ---- Config ----
 
 /** Lays a config text over `base`, key by key, and `models` entry by entry. `source` is where the text came from. */
 export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
-	const config = { ...base, models: new Map(base.models) };
+	const config = { ...base, models: new Map(base.models), warnings: [...base.warnings] };
 	source = printable(source);
 	for (const [key, value] of settingsOf(text)) {
 		if (key === "cap") {
@@ -178,13 +397,13 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 			config.appliesOver = { value: size, source };
 		} else if (key === "matchPatterns") {
 			config.matchPatterns = { value: patternsOf(value, key, `a list like ["claude", "gpt-5*"]`), source };
-		} else {
+		} else if (key === "models") {
 			for (const [id, size] of entriesOf(value, key, `{ "claude-opus-4-6": "150k" }`)) {
 				const entry = { key: id.trim(), value: parseSize(size, `models[${quote(id)}]`), source };
 				config.models.delete(entry.key.toLowerCase());
 				config.models.set(entry.key.toLowerCase(), entry);
 			}
-		}
+		} else config.warnings.push(`Skipped in ${source}: ${unknownKey(key)}`);
 	}
 	return config;
 }
@@ -193,8 +412,11 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 
 const MAX_FILE_BYTES = 1_000_000;
 const MAX_DEPTH = 32;
-/** pi 0.80.3 began to fit output limits to the window and to follow a switch in mid-run. No feature shows either. */
-const EARLY_PI = /^0\.(7\d\.|80\.[0-2]$)/.test(host.VERSION);
+/** A comment, a string, a bare word, any other sign, or the end. Comments and strings match even if never closed. */
+const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
+
+type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
+type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -202,14 +424,13 @@ export function matchesGlob(pattern: string, text: string): boolean {
 	const subject = text.toLowerCase();
 	const tail = parts.pop();
 	if (tail === undefined) return subject === head;
-	if (!subject.startsWith(head)) return false;
 	let at = head.length;
 	for (const part of parts) {
 		const found = subject.indexOf(part, at);
 		if (found < 0) return false;
 		at = found + part.length;
 	}
-	return at + tail.length <= subject.length && subject.endsWith(tail);
+	return subject.startsWith(head) && subject.slice(at).endsWith(tail);
 }
 
 /** Escapes whatever could break a line or steer a terminal. */
@@ -224,88 +445,76 @@ function quote(value: unknown): string {
 
 /** Parses JSON with comments and trailing commas. Text with no value in it gives `undefined`. */
 export function parseJsonc(text: string): unknown {
+	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
+	const peek = () => tokens[at]![0];
 	function fail(problem: string): never {
-		const before = text.slice(0, at).split(/\r\n?|\n/);
-		const line = before.at(-1) ?? "";
-		const hint = /[‘’“”„\x91-\x94]/.test(line + match(/.*/y)) ? `; use straight quotes ("), not curly ones` : "";
-		throw new SyntaxError(`line ${before.length}, column ${line.length + 1}: ${problem}${hint}`);
+		if (peek().startsWith("/*")) problem = "this comment is never closed; end it with */";
+		if (peek() === "`") problem = "this looks like a Markdown code fence; remove the ``` lines";
+		const before = text.slice(0, tokens[at]!.index).split(/\r\n?|\n/);
+		const line = text.split(/\r\n?|\n/)[before.length - 1]!;
+		if (/[‘’“”„\x91-\x94]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
+		throw new SyntaxError(`line ${before.length}, column ${before.at(-1)!.length + 1}: ${problem}`);
 	}
-	function match(pattern: RegExp): string {
-		pattern.lastIndex = at;
-		return pattern.exec(text)?.[0] ?? "";
-	}
-	function peek(): string | undefined {
-		for (let gap; (gap = match(/\s+|\/\/[^\r\n]*|\/\*[^]*?\*\//y));) at += gap.length;
-		if (text.startsWith("/*", at)) fail("this comment is never closed; end it with */");
-		return text[at];
-	}
-	function take(char: string): boolean {
-		return peek() === char && ++at > 0;
-	}
-	function scalar(): unknown {
-		const token = match(/"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"|[\w.+-]+/y);
-		try {
-			const parsed: unknown = JSON.parse(token);
-			at += token.length;
-			return parsed;
-		} catch {
-			if (text[at] === '"') fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
-			if (text[at] === "`") fail("this looks like a Markdown code fence; remove the ``` lines");
-			fail(`expected a value${token && `, not ${quote(token)}`}; text goes in double quotes`);
-		}
+	function take(token: string): boolean {
+		if (peek() !== token) return false;
+		at++;
+		return true;
 	}
 	function list<T>(close: string, item: () => T): T[] {
 		const items: T[] = [];
 		while (!take(close)) {
-			if (peek() === undefined) fail(`the file ends too early; add the closing ${close}`);
+			if (!peek()) fail(`the file ends too early; add the closing ${close}`);
 			items.push(item());
 			if (!take(",") && peek() !== close) fail(`expected a comma or ${close}`);
 		}
 		return items;
 	}
+	function member(depth: number): [string, unknown] {
+		if (!peek().startsWith('"')) fail("expected a key in double quotes");
+		const key = String(value(depth));
+		if (!take(":")) fail("expected a colon after the key");
+		return [key, value(depth + 1)];
+	}
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (!take("{")) return scalar();
-		return Object.fromEntries(list("}", () => {
-			const key = peek() === '"' ? String(scalar()) : fail("expected a key in double quotes");
-			return take(":") ? [key, value(depth + 1)] : fail("expected a colon after the key");
-		}));
+		if (take("{")) return Object.fromEntries(list("}", () => member(depth)));
+		try {
+			const scalar: unknown = JSON.parse(peek());
+			at++;
+			return scalar;
+		} catch {
+			if (peek().startsWith('"')) fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
+			fail(`expected a value${peek() && `, not ${quote(peek())}`}; text goes in double quotes`);
+		}
 	}
-	const result = peek() === undefined ? undefined : value(1);
-	return peek() === undefined ? result : fail("expected the end of the file; remove what follows");
+	const result = peek() ? value(1) : undefined;
+	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
 /** Reads UTF-16 of either order, or UTF-8 in which any stray byte is Latin-1. A byte-order mark stays, as a space. */
-function decode(bytes: Buffer): string {
-	const pairs = bytes.subarray(0, bytes.length & ~1);
+function readText(path: string): string {
+	const stats = statSync(path);
+	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
+	if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
+	const bytes = readFileSync(path);
+	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
 	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
 	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
 	const sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
 	return bytes.toString("latin1").replace(sequence, (found) => Buffer.from(found, "latin1").toString());
 }
 
-/** A config file's text, which is empty when there is no such file. */
-function readText(path: string): string {
-	try {
-		const stats = statSync(path);
-		if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
-		if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
-		return decode(readFileSync(path));
-	} catch (error) {
-		const { code } = error as NodeJS.ErrnoException;
-		if (code === "ENOENT" || code === "ENOTDIR") return "";
-		throw code === "EACCES" || code === "EPERM" ? new Error("permission denied; make the file readable") : error;
-	}
-}
-
-/** Lays the file at `path` over `base`. Any error names the file. */
+/** Lays the file at `path`, if there is one, over `base`. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
 		return parseConfig(readText(path), path, base);
 	} catch (error) {
-		throw new Error(`Cannot use ${printable(path)}: ${(error as Error).message}`, { cause: error });
+		const { code, message } = error as NodeJS.ErrnoException;
+		if (code === "ENOENT" || code === "ENOTDIR") return base;
+		const problem = code === "EACCES" || code === "EPERM" ? "permission denied; make the file readable" : message;
+		throw new Error(`Cannot use ${printable(path)}: ${problem}`, { cause: error });
 	}
 }
 
@@ -321,31 +530,26 @@ function entriesOf(value: unknown, field: string, example: string): [string, unk
 
 function patternsOf(value: unknown, field: string, wanted: string): string[] {
 	if (!Array.isArray(value)) wrong(field, value, wanted);
-	return value.map((item: unknown, index) =>
-		typeof item === "string" && item.trim() ? item.trim() : wrong(`${field}[${index}]`, item, `text like "*claude*"`)
-	);
+	const bad = value.findIndex((item) => typeof item !== "string" || !item.trim());
+	if (bad >= 0) wrong(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
+	return value.map((item) => item.trim());
 }
 
-function editDistance(from: string, to: string): number {
-	let row = Array.from({ length: to.length + 1 }, (_, index) => index);
-	for (const char of from) {
-		let left = Infinity;
-		row = row.map((up, index, old) =>
-			left = Math.min(up + 1, left + 1, (old[index - 1] ?? Infinity) + (char === to[index - 1] ? 0 : 1))
-		);
-	}
-	return row[to.length] ?? 0;
-}
-
-/** The settings in a config text, each under its proper spelling. */
-function settingsOf(text: string): [typeof KEYS[number], unknown][] {
+/** The settings in a config text. A known key comes under its proper spelling. */
+function settingsOf(text: string): [string, unknown][] {
 	const json = parseJsonc(text);
-	return entriesOf(json === undefined ? {} : json, "the file's content", `{ "${KEYS[0]}": … }`).map(([key, value]) => {
-		const distance = (known: string) => editDistance(key.trim().slice(0, 80).toLowerCase(), known.toLowerCase());
-		const nearest = KEYS.reduce((best, known) => distance(known) < distance(best) ? known : best);
-		if (distance(nearest) === 0) return [nearest, value];
-		throw new TypeError(`unknown key ${quote(key)}; did you mean "${nearest}"? The keys are ${KEYS.join(", ")}`);
+	const entries = json === undefined ? [] : entriesOf(json, "the file's content", `{ "${KEYS[0]}": … }`);
+	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
+}
+
+/** Suggests a key only if it has most of its letters in common with the typed one. */
+function unknownKey(typed: string): string {
+	const close = KEYS.find((key) => {
+		let unmatched = key.toLowerCase();
+		for (const letter of typed.toLowerCase()) unmatched = unmatched.replace(letter, "");
+		return key.length - unmatched.length >= 0.6 * Math.max(key.length, typed.length);
 	});
+	return `unknown key ${quote(typed)}${close ? `; did you mean "${close}"?` : "."} The keys are ${KEYS.join(", ")}`;
 }
 
 function globalFile(): string {
@@ -353,12 +557,18 @@ function globalFile(): string {
 }
 
 /** The project's file, if pi trusts the project. A pi that has no notion of trust loads any project's extensions. */
-function projectFiles(ctx: ExtensionContext): string[] {
+function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
-	return ctx.isProjectTrusted?.() ?? true ? [join(ctx.cwd, folder, "extensions", `${NAME}.json`)] : [];
+	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-function tell({ hasUI, ui }: ExtensionContext, text: string, level: "info" | "warning" | "error"): void {
+/** For changes in pi that no feature shows, all of them before 1.0. */
+function piIsBefore(release: `0.${number}.${number}`): boolean {
+	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
+	return padded(host.VERSION) < padded(release);
+}
+
+function tell({ hasUI, ui }: Screen, text: string, level: Level): void {
 	// Print and JSON modes have no UI, and their standard output is not ours to use.
 	if (!hasUI) process.stderr.write(`${NAME}: ${text}\n`);
 	// A terminal may be cleared just after a session starts, so what must be read waits for that.
@@ -368,342 +578,228 @@ function tell({ hasUI, ui }: ExtensionContext, text: string, level: "info" | "wa
 
 // ---- End of the shared section ----
 
-// ---- pi ----
+// ---- pi's insides ----
 
-/** Puts `wrapper` around a method, if this pi has it. Returns the undoing. */
-function wrap(target: object, name: string, wrapper: (original: Method, args: unknown[]) => unknown): () => void {
-	const original: unknown = Reflect.get(target, name);
-	if (typeof original !== "function") return () => {};
-	const wrapped = (...args: unknown[]) => wrapper(original.bind(target), args);
-	Reflect.set(target, name, wrapped);
-	return () => void (Reflect.get(target, name) === wrapped && Reflect.set(target, name, original));
-}
-
-function isModel(value: unknown): value is Model {
-	return typeof (value as Model | undefined)?.contextWindow === "number";
-}
-
-function copyWith(model: Model, window: number): Model {
-	return model.contextWindow === window ? model : setWindow({ ...model }, window);
-}
-
-/** What `pick` first finds, from the newest entry of the branch backwards. */
-function findBack<T>({ sessionManager: session }: ExtensionContext, pick: (entry: SessionEntry) => T | false) {
-	for (let entry = session.getLeafEntry(); entry; entry = session.getEntry(entry.parentId ?? "")) {
-		const found = pick(entry);
-		if (found) return found;
-	}
-}
-
-/** The conversation's tokens, with a `newest` message not yet stored, and those of its last request. 0 if unknown. */
-function weigh(ctx: ExtensionContext, newest?: Message): { tokens: number; lastRequest: number } {
-	let unsent = 0;
-	let lastRequest: number | undefined;
-	function add(message: Message) {
-		if (message.role !== "assistant") return void (unsent += host.estimateTokens(message as never));
-		if (!message.usage) return;
-		lastRequest ??= message.usage.input + message.usage.cacheRead + message.usage.cacheWrite;
-		const counted = isAnswer(message) && host.calculateContextTokens(message.usage);
-		if (counted) return { tokens: counted + unsent, lastRequest };
-	}
-	const unknown = { tokens: 0, lastRequest: 0 };
-	return (newest && add(newest)) ?? findBack(ctx, (entry) => {
-		if (entry.type === "custom_message") return add({ role: "user", content: entry.content, timestamp: 0 });
-		return entry.type === "message" ? add(entry.message) : entry.type === "compaction" && unknown;
-	}) ?? unknown;
-}
-
-/** The cap of one session. Hooks change a field and call `reconcile`. */
-class SessionCap {
-	private pi: ExtensionAPI;
-	private ctx: ExtensionContext;
-	/** Where pi itself gets models from: the registry, or from 0.80.8 the runtime behind it. */
-	private catalog: object;
-	private config = DEFAULTS;
-	private launchRule?: Rule;
-	private sessionRule?: Rule;
-	private settings!: SettingsManager;
-	private settingsWritten?: number;
-	private systemTokens: number;
-	/** Tokens that the user has sent and pi has not yet put into the conversation. */
-	private incoming: { prompt?: number; steer?: number; followUp?: number } = {};
-	/** What pi is shown for a moment in place of the cap. */
-	private instead?: number | "native";
-	private active?: Model;
-	private said = new Set<string>();
-	private undo: (() => void)[] = [];
-	private closed = false;
-	/** True where pi fits output limits to the window and offers no stream method to wrap (0.80.3 to 0.80.7). */
-	readonly exposed: boolean;
-
-	constructor(pi: ExtensionAPI, ctx: ExtensionContext) {
-		[this.pi, this.ctx] = [pi, ctx];
-		for (const path of [globalFile(), ...projectFiles(ctx)]) {
-			this.guard(() => this.config = readConfig(path, this.config));
-		}
-		this.launchRule = this.ruleFrom(pi.getFlag(NAME), `--${NAME}`) ??
-			this.ruleFrom(process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
-		this.systemTokens = ctx.getSystemPrompt().length / 4;
-		this.readSettings();
-		this.catalog = Reflect.get(ctx.modelRegistry, "runtime") ?? ctx.modelRegistry;
-		this.exposed = !EARLY_PI && !("streamSimple" in this.catalog);
-		this.wrapCatalog();
-	}
-
-	/** pi replaces the session's model without any event, and looks up a router's choice afresh each time. */
-	private wrapCatalog(): void {
-		const { catalog } = this;
-		const capped = (found: unknown): unknown => {
-			if (found instanceof Promise) return found.then(capped);
-			if (Array.isArray(found)) return found.map(capped);
-			if (!isModel(found) || this.instead === "native") return found;
-			return this.guard(() => copyWith(found, this.plan(found).window)) ?? found;
+/** pi hands an extension no session, but `ctx.getContextUsage()` calls a method of it. */
+function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
+	const { prototype } = host.AgentSession;
+	const { getContextUsage } = prototype;
+	const found: Pi.AgentSession[] = [];
+	try {
+		prototype.getContextUsage = function (this: Pi.AgentSession): undefined {
+			found.push(this);
 		};
-		const uncapped = (arg: unknown) => isModel(arg) ? copyWith(arg, nativeWindow(arg)) : arg;
-		this.undo = [
-			...LOOKUPS.map((name) => wrap(catalog, name, (call, args) => capped(call(...args)))),
-			wrap(catalog, "streamSimple", (call, args) => call(...args.map(uncapped))),
-			// The one sign that a prompt got past every input hook: pi checks its key, then at once whether to compact.
-			wrap(catalog, "hasConfiguredAuth", (call, args) => {
-				this.guard(() => this.incoming.prompt !== undefined && this.makeRoom(this.incoming.prompt) && this.soonBack());
-				return call(...args);
-			}),
-		];
+		ctx.getContextUsage();
+	} finally {
+		prototype.getContextUsage = getContextUsage;
+	}
+	return found[0] ?? wrong("the session", undefined, "an AgentSession");
+}
+
+/** Has this one session ask `cap` when to compact and what its meter shows. A cap that has stopped says nothing. */
+function attach(session: Pi.AgentSession, cap: SessionCap): void {
+	const { settingsManager } = session;
+	let routedTo: Model | undefined;
+	// pi compacts above the window less the reserve. A compaction under way sizes its summary by the true reserve.
+	function getCompactionSettings(selected?: Model) {
+		cap.wasAsked = true;
+		const own = settingsManager.getCompactionSettings(selected);
+		const raised = cap.guard(() => cap.check(routedTo));
+		const get = () => session.isCompacting ? own.reserveTokens : raised;
+		return raised ? Object.defineProperty({ ...own }, "reserveTokens", { get }) : own;
+	}
+	function get(target: object, key: string) {
+		const value = key === "getCompactionSettings" ? getCompactionSettings : Reflect.get(target, key);
+		return typeof value === "function" ? value.bind(target) : value;
+	}
+	// Sessions can share their settings, so this one gets a view of its own.
+	Object.assign(session, { settingsManager: new Proxy(settingsManager, { get }) });
+	Object.setPrototypeOf(session, {
+		__proto__: Object.getPrototypeOf(session),
+		getContextUsage() {
+			const usage = super.getContextUsage();
+			const window = usage && cap.guard(() => cap.status()?.window);
+			return window ? { ...usage, contextWindow: window, percent: usage.tokens && 100 * usage.tokens / window } : usage;
+		},
+		// The model that a router has just chosen shows nowhere else.
+		_exceedsCompactionThreshold(model: Model, ...rest: unknown[]) {
+			routedTo = model;
+			const exceeds = super._exceedsCompactionThreshold(model, ...rest);
+			routedTo = undefined;
+			return exceeds;
+		},
+		// Another extension may take a prompt, and then no event says that it is gone.
+		prompt(...args: unknown[]) {
+			return super.prompt(...args).finally(() => cap.prompt = []);
+		},
+	});
+	session.subscribe((event) => event.type === "compaction_end" && cap.guard(() => cap.onCompaction(event)));
+}
+
+/** What joins the conversation just after pi's check. Under a router, pi checks again once it is in. */
+function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
+	const steering = session.getSteeringMessages();
+	const isLooping = session.messages.at(-1)?.role === "toolResult";
+	const queued = steering.length || isLooping ? steering : session.getFollowUpMessages();
+	return session.model?.api === "pi-virtual" ? 0 : estimate([...prompt, ...queued.map(promptOf)]);
+}
+
+// ---- The extension ----
+
+/** The cap of one session. It keeps no `ctx`, whose getters throw once the session is disposed. */
+class SessionCap {
+	/** What the user has sent and pi has not yet put into the conversation. */
+	prompt: Message[] = [];
+	wasAsked = false;
+	hasStopped = false;
+	private config = DEFAULTS;
+	private chosen?: Rule;
+	/** The conversation's size at the last check, and at a compaction that has failed. */
+	private tokens = 0;
+	private failedAt?: number;
+	private said = new Set<string>();
+	private session!: Pi.AgentSession;
+	private settings!: Pi.SettingsManager;
+
+	constructor(private pi: Pi.ExtensionAPI, private screen: Screen) {}
+
+	start(ctx: Pi.ExtensionContext): void {
+		for (const path of [globalFile(), ...projectFiles(ctx)]) {
+			this.config = this.attempt(() => readConfig(path, this.config)) ?? this.config;
+		}
+		for (const warning of this.config.warnings) tell(ctx, warning, "warning");
+		this.session = sessionOf(ctx);
+		this.settings = this.session.settingsManager;
+		attach(this.session, this);
+		this.reconcile(ctx);
+		const notice = ctx.hasUI && describeStart(this.status(), this.config, ctx.modelRegistry.getAll());
+		if (notice) tell(ctx, notice, "info");
 	}
 
-	close(): void {
-		this.guard(() => this.reconcile("native"));
-		this.closed = true;
-		for (const step of this.undo) step();
-	}
-
-	/** Runs `action`, and reports a fault rather than let it reach pi. */
-	private guard<T>(action: () => T): T | undefined {
+	/** A fault means that pi is not as we know it. The cap then says so, and stops. */
+	guard<T>(action: () => T): T | undefined {
 		try {
-			return this.closed ? undefined : action();
+			return this.hasStopped ? undefined : action();
+		} catch (error) {
+			this.hasStopped = true;
+			tell(this.screen, `${UNSUPPORTED} (${(error as Error).message})`, "warning");
+		}
+	}
+
+	/** For reading what the user wrote: a mistake is reported, and the other layers still apply. */
+	private attempt<T>(read: () => T): T | undefined {
+		try {
+			return read();
 		} catch (error) {
 			this.sayOnce((error as Error).message, "error");
 		}
 	}
 
-	private sayOnce(text: string, level: "warning" | "error"): void {
-		if (!this.said.has(text)) tell(this.ctx, text, level);
-		this.said.add(text);
+	private sayOnce(text: string, level: Level): void {
+		const gist = level === "warning" ? text.replace(/[\d,]/g, "") : text;
+		if (!this.said.has(gist)) tell(this.screen, text, level);
+		this.said.add(gist);
 	}
 
-	private ruleFrom(value: unknown, source: string): Rule | undefined {
-		const size = value === undefined || value === null ? undefined : this.guard(() => parseSize(value, source));
-		return size ? { size, why: `${size} (${source})` } : undefined;
-	}
-
-	/** Older pi does not hand out its settings, so they come from its files, again whenever /settings has written. */
-	private readSettings(): void {
-		const { pi, ctx } = this;
-		const manager = host.SettingsManager as unknown as typeof SettingsManager;
-		if (pi.getSettings) return void (this.settings = manager.inMemory(pi.getSettings()));
-		const written = statSync(join(host.getAgentDir(), "settings.json"), { throwIfNoEntry: false })?.mtimeMs ?? 0;
-		if (written === this.settingsWritten) return;
-		this.settings = manager.create(ctx.cwd, host.getAgentDir(), { projectTrusted: projectFiles(ctx).length > 0 });
-		this.settingsWritten = written;
-	}
-
-	/** The session's own size is the last `context-cap` entry on its branch; `{ size: null }` is a reset. */
-	readBranch(): void {
-		const data = findBack(this.ctx, (entry) => entry.type === "custom" && entry.customType === NAME && entry.data);
-		this.sessionRule = this.ruleFrom((data as { size?: unknown } | undefined)?.size, `/${NAME} in this session`);
-		this.reconcile();
-	}
-
-	private plan(model: Model) {
-		const selected = this.ctx.model;
-		const routed = selected?.api === ROUTER_API;
-		const active = routed || (model.provider === selected?.provider && model.id === selected.id);
-		const rule = (active && (this.sessionRule ?? this.launchRule)) || ruleFor(model, this.config);
-		const { enabled, reserveTokens, keepRecentTokens } = this.settings.getCompactionSettings(routed ? selected : model);
-		const native = nativeWindow(model);
-		const asked = windowFor(rule.size, model);
-		const window = Math.min(native, Math.max(asked, smallestCap(reserveTokens, keepRecentTokens, this.systemTokens)));
-		return { enabled, reserveTokens, keepRecentTokens, rule, native, asked, window };
-	}
-
-	/** The model whose window counts. Under a router, that is the one that answered last. */
-	private limitingModel(): Model | undefined {
-		const { model, modelRegistry } = this.ctx;
-		const reply = model?.api === ROUTER_API &&
-			findBack(this.ctx, (e) => e.type === "message" && isAnswer(e.message) && e.message);
-		return (reply && modelRegistry.find(reply.provider, reply.model)) || model;
-	}
-
-	/** Gives the session's model its window: the cap, unless `instead` is given. Idempotent. */
-	reconcile(instead?: number | "native"): void {
-		const { model, mode } = this.ctx;
-		if (!isModel(model)) return;
-		const window = instead === "native" ? nativeWindow(model) : instead ?? this.plan(model).window;
-		if (mode === "tui" && typeof instead !== "number" && window !== model.contextWindow) this.renew(model);
-		if (this.active) setWindow(this.active, nativeWindow(this.active));
-		this.active = setWindow(this.ctx.model ?? model, window);
-		this.instead = instead;
-	}
-
-	/**
-	 * pi's footer keeps its figures until the model object changes. pi looks that object up anew after a provider is
-	 * unregistered, so this goes through that motion with nothing to unregister and a copy as the answer.
-	 */
-	private renew(model: Model): void {
-		const undo = [
-			wrap(this.catalog, "unregisterProvider", () => {}),
-			wrap(this.catalog, "getModel", () => ({ ...model })),
-		];
-		this.guard(() => this.pi.unregisterProvider(NAME));
-		for (const step of undo) step();
-	}
-
-	/** Returns to the cap once pi has had its look, for moments after which no event is sure to come. */
-	soonBack(): void {
-		const { instead } = this;
-		setImmediate(() => this.guard(() => this.instead === instead && this.reconcile()));
-	}
-
-	/**
-	 * pi decides on compaction from what it already holds. If `tokens` more would cross its threshold, this shows it a
-	 * window that is exactly full. Any smaller would be an overflow, to which pi 0.73.1 can lose the last reply.
-	 * Under a router pi counts the new messages itself.
-	 */
-	makeRoom(tokens: number, newest?: Message): boolean {
-		const { model } = this.ctx;
-		if (!model || model.api === ROUTER_API) return false;
-		const { enabled, native, window, reserveTokens, keepRecentTokens } = this.plan(model);
-		if (!(enabled && window < native)) return false;
-		const used = weigh(this.ctx, newest);
-		if (used.tokens <= keepRecentTokens || used.tokens + tokens <= window - reserveTokens) return false;
-		this.reconcile(Math.max(1, used.lastRequest));
-		return true;
-	}
-
-	onInput({ text, images = [], streamingBehavior: lane }: InputEvent): void {
-		const tokens = host.estimateTokens({ role: "user", content: [{ type: "text", text }, ...images], timestamp: 0 });
-		if (!this.ctx.hasPendingMessages()) this.incoming = {};
-		this.incoming[lane ?? "prompt"] = tokens + (lane ? this.incoming[lane] ?? 0 : 0);
-		this.readSettings();
-		if (!lane) this.reconcile();
-	}
-
-	/** Queued messages join the conversation just after pi's check between turns, so room is made before it. */
-	onMessage(message: Message): void {
-		const { steer = 0, followUp = 0 } = this.incoming;
-		if (message.role === "user") {
-			const tokens = host.estimateTokens(message);
-			this.incoming = steer
-				? { steer: Math.max(0, steer - tokens), followUp }
-				: { followUp: Math.max(0, followUp - tokens) };
-		} else if (steer + followUp > 0 && this.ctx.hasPendingMessages()) {
-			if (message.role === "toolResult") this.makeRoom(steer, message);
-			if (message.role === "assistant" && message.stopReason !== "toolUse") this.makeRoom(steer || followUp, message);
+	/** Starts afresh. The branch's last `context-cap` entry has the session's size; `{ size: null }` is a reset. */
+	reconcile(ctx: Pi.ExtensionContext): void {
+		const entry = ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
+		const layers = {
+			PI_CONTEXT_CAP: process.env.PI_CONTEXT_CAP || null,
+			[`--${NAME}`]: this.pi.getFlag(NAME) ?? null,
+			[`/${NAME} in this session`]: (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size ?? null,
+		};
+		this.chosen = undefined;
+		this.failedAt = undefined;
+		for (const [source, value] of Object.entries(layers)) {
+			const size = value !== null && this.attempt(() => parseSize(value, source));
+			if (size) this.chosen = { size, why: `${size} (${source})` };
 		}
+		// The footer keeps its figures until the session has another model object, so it gets an equal one.
+		if (ctx.mode === "tui" && ctx.model) this.session.agent.state.model = { ...ctx.model };
+		this.check();
 	}
 
-	warn(): void {
-		const model = this.limitingModel();
+	/** Under a router, the model that counts is the one that answered last, until the next is chosen. */
+	status(model = this.session.routedModel?.model ?? this.session.model): Status | undefined {
 		if (!model) return;
-		const { enabled, native, asked, window, reserveTokens, keepRecentTokens } = this.plan(model);
-		if (window > asked) {
-			this.sayOnce(
-				`a cap of ${count(asked)} leaves no room to work beside pi's reserveTokens (${count(reserveTokens)}) and ` +
-					`keepRecentTokens (${count(keepRecentTokens)}), so it is raised to ${count(window)}. ` +
-					`For a smaller cap, lower those under "compaction" in settings.json.`,
-				"warning",
-			);
-		}
-		if (window < native && !enabled) {
-			this.sayOnce("auto-compaction is off, so the cap cannot act. Turn it on in /settings.", "warning");
-		}
+		const rule = this.chosen ?? ruleFor(model, this.config);
+		const settings = this.settings.getCompactionSettings(this.session.model);
+		if (typeof settings.reserveTokens !== "number") wrong("reserveTokens", settings.reserveTokens, "a number");
+		const facts = { ...settings, native: model.contextWindow, cap: windowFor(rule.size, model) };
+		const plan = planFor(facts, this.failedAt ?? measure(this.session.messages).afterCompaction);
+		return { model, rule, hasFailed: this.failedAt !== undefined, ...facts, ...plan };
 	}
 
-	announce(): void {
-		const { model, modelRegistry, hasUI } = this.ctx;
-		if (!hasUI) return;
-		const models = modelRegistry.getAll().concat(model ?? []);
-		const total = new Set(models.filter((m) => m.contextWindow < nativeWindow(m)).map(keyOf)).size;
-		if (total > 0) tell(this.ctx, `capped ${total} model(s)`, "info");
+	/** Warns of any trouble. If a compaction is due, gives the reserve at which pi's own count says so too. */
+	check(routedTo?: Model): number | undefined {
+		const { messages } = this.session;
+		const status = this.status(routedTo);
+		const trouble = status && troubleWith(status, messages.at(-1));
+		if (trouble) this.sayOnce(trouble, "warning");
+		if (!status || !(status.window < status.native)) return;
+		const { reported, unreported } = measure(messages);
+		this.tokens = reported + unreported + incomingTokens(this.session, this.prompt);
+		if (this.tokens <= status.threshold || !canHelp(messages, status)) return;
+		// pi counts less than we do: just the reported size, and on 0.73.1 nothing after an aborted reply.
+		const isAborted = messages.findLast((message) => message.role === "assistant")?.stopReason === "aborted";
+		return status.native - (isAborted ? -1 : Math.max(0, reported - (this.tokens - status.threshold)));
 	}
 
-	private describe(): string {
-		const model = this.limitingModel();
-		if (!model) return "no model is selected";
-		const { enabled, rule, native, asked, window, reserveTokens } = this.plan(model);
-		const used = this.ctx.getContextUsage()?.tokens;
-		const all = this.ctx.modelRegistry.getAll().concat(model);
-		const unused = [...this.config.models.values()].filter(({ key }) => !all.some((m) => specificity(key, m)));
-		const raised = window > asked ? `, raised from ${count(asked)} to fit reserveTokens and keepRecentTokens` : "";
-		const known = native > 0;
-		return [
-			printable(keyOf(model)),
-			`native window  ${known ? count(native) : "unknown until the router has picked a model"}`,
-			`cap            ${window < native ? count(window) : "none"}${raised}`,
-			...known ? [`compacts at    ${enabled ? count(window - reserveTokens) : "never: auto-compaction is off"}`] : [],
-			`used so far    ${typeof used === "number" ? count(used) : "unknown until the next reply"}`,
-			`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
-			...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
-		].join("\n  ");
+	onCompaction({ result, reason }: { result?: unknown; reason: string }): void {
+		if (result) this.failedAt = undefined;
+		else if (reason !== "manual") this.failedAt = this.tokens;
+		this.check();
 	}
 
-	command(argument: string): void {
-		if (argument) {
+	/** pi checks before every prompt that follows a reply. If it has done so without asking, the cap is defeated. */
+	onRun(): void {
+		const wasChecked = this.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
+		if (wasChecked && !this.wasAsked) throw new Error("it never asked when to compact");
+		this.prompt = [];
+	}
+
+	command(argument: string, ctx: Pi.ExtensionContext): void {
+		if (this.hasStopped) return tell(ctx, UNSUPPORTED, "info");
+		if (argument && argument !== "cost") {
 			try {
-				const size = argument.toLowerCase() === "reset" ? null : parseSize(argument);
-				this.pi.appendEntry(NAME, { size });
+				this.pi.appendEntry(NAME, { size: argument === "reset" ? null : parseSize(argument) });
 			} catch (error) {
-				return tell(this.ctx, `${(error as Error).message}\nUsage: /${NAME} [SIZE | reset]`, "error");
+				return tell(ctx, `${(error as Error).message}\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`, "error");
 			}
+			this.guard(() => this.reconcile(ctx));
 		}
-		this.readSettings();
-		this.readBranch();
-		tell(this.ctx, this.describe(), "info");
-		this.warn();
+		const status = this.status();
+		if (!status) tell(ctx, "no model is selected", "info");
+		else if (argument === "cost") tell(ctx, describeCost(status, ctx.sessionManager.getBranch()), "info");
+		else tell(ctx, describe(status, this.config, ctx.modelRegistry.getAll(), ctx.getContextUsage()?.tokens), "info");
 	}
 }
 
-export default function contextCap(pi: ExtensionAPI): void {
-	let cap: SessionCap | undefined;
-	const reconcile = () => cap?.reconcile();
-	const reconcileAndWarn = () => void (cap?.reconcile(), cap?.warn());
-
+export default function contextCap(pi: Pi.ExtensionAPI): void {
+	let cap: SessionCap;
 	pi.on("session_start", (_event, ctx) => {
 		if (cap) return; // pi 0.73.1 starts a session twice in RPC mode.
-		cap = new SessionCap(pi, ctx);
-		cap.readBranch();
-		cap.announce();
-		cap.warn();
-		if (!cap.exposed) return;
-		// With no stream method to wrap, pi is shown the native window for as long as it sizes a request or a summary.
-		pi.on("context", () => cap?.reconcile("native"));
-		pi.on("before_provider_request", reconcile);
-		pi.on("session_compact", reconcile);
+		cap = new SessionCap(pi, { hasUI: ctx.hasUI, ui: ctx.ui });
+		cap.guard(() => cap.start(ctx));
 	});
-	pi.on("session_shutdown", () => cap = void cap?.close());
-	pi.on("session_tree", () => cap?.readBranch());
-	pi.on("model_select", reconcileAndWarn);
-	pi.on("input", (event) => cap?.onInput(event));
-	pi.on("before_agent_start", reconcileAndWarn);
-	pi.on("turn_start", reconcile);
-	pi.on("tool_execution_start", reconcile);
-	// Not turn_end: pi rebuilds the whole conversation twice for any extension that listens to it.
-	pi.on("message_end", (event) => cap?.onMessage(event.message));
-	pi.on("agent_end", () => {
-		reconcileAndWarn();
-		if (cap?.makeRoom(0)) cap.soonBack();
+	pi.on("session_shutdown", () => {
+		if (cap) cap.hasStopped = true;
 	});
-	pi.on("session_before_compact", () => cap?.reconcile(cap.exposed ? "native" : undefined));
-	// pi drops from a branch summary whatever does not fit the window.
-	pi.on("session_before_tree", () => {
-		cap?.reconcile("native");
-		if (!cap?.exposed) cap?.soonBack();
+	pi.on("session_tree", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
+	pi.on("model_select", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
+	pi.on("before_agent_start", () => cap?.guard(() => cap.onRun()));
+	pi.on("input", ({ text, images = [] }, ctx) => {
+		if (cap && ctx.isIdle()) cap.prompt = [promptOf([{ type: "text", text }, ...images])];
 	});
 
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
 	pi.registerCommand(NAME, {
-		description: "Show the context cap, or set it for this session (150k, 25%, price-tier, off, reset)",
-		getArgumentCompletions: completions,
-		handler: (args) => Promise.resolve(cap?.command(args.trim())),
+		description: "Show the context cap, set it for this session (150k, 25%, price-tier, off, reset), or compare costs",
+		// A word typed in full is not offered, or Enter would accept the offer instead of running the command.
+		getArgumentCompletions: (typed) =>
+			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
+				.map((value) => ({ value, label: value })),
+		handler: (args, ctx) => Promise.resolve(cap?.command(args.trim().toLowerCase(), ctx)),
 	});
 }

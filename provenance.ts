@@ -5,9 +5,9 @@
  *
  *   [Model handoff: previous assistant reply was authored by A. Current assistant model B continues from here.]
  *
- * A summary that hides another model's replies gets a note too. Notes exist only in the request: they are never stored
- * or shown. They are rebuilt from history and stay where a model first saw them, so its prompt cache holds. With one
- * model, the request is untouched. The cost it accepts: about 45 input tokens for each handoff.
+ * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each travels inside a
+ * copy of its neighbour, so the request keeps its shape, and stays where a model first saw it, so the prompt cache
+ * holds. With one model, the request is untouched. The cost it accepts: about 45 input tokens for each handoff.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -28,64 +28,53 @@ import { basename, dirname, join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import * as host from "@mariozechner/pi-coding-agent";
-import type { ContextEvent, ExtensionAPI, ExtensionContext, SessionEntry } from "@earendil-works/pi-coding-agent";
+import type * as Pi from "@earendil-works/pi-coding-agent";
 
 const NAME = "provenance";
-const KEYS = ["silentModelGroups", "notesInToolLoops"] as const;
-/** The same as in pi-assistant-provenance, so that the two never tell one handoff twice. */
+const KEYS = ["silentModelGroups", "notesInToolLoops"];
+/** The same as in pi-assistant-provenance, whose notes ours replace. */
 const NOTE_TYPE = "assistant-model-provenance";
+const SUMMARY_NOTE = "[Model history: the summary above covers replies authored by";
 const ROUTER_API = "pi-virtual";
-/** In the order that notes take where they meet: a "continues" one may have ended an earlier request. */
-const KINDS = ["continues", "passed", "selected"] as const;
 const MAX_NAMED_AUTHORS = 4;
 const MAX_LISTED_STRETCHES = 20;
-const DEFAULTS: Config = {
-	silentModelGroups: { value: [], source: "default" },
+const DEFAULTS = {
+	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
 };
-const NO_HISTORY: History = { branch: [], routed: new Set(), failures: new Map(), summaries: new Map() };
+const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
 
-type Message = ContextEvent["messages"][number];
+type Config = typeof DEFAULTS;
+type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
-type Author = Pick<Reply, "provider" | "model">;
-type Session = Pick<ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
-type Sourced<T> = { value: T; source: string };
-
-interface Config {
-	silentModelGroups: Sourced<string[][]>;
-	notesInToolLoops: Sourced<boolean>;
-}
+type Note = Extract<Message, { role: "custom" }> & { content: string };
+/** The model that was asked, and the one that answered if the server named another. */
+type Author = Pick<Reply, "provider" | "model" | "responseModel">;
+type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
 
 /** What the session knows and a request's messages do not show. Messages are known by their timestamps. */
 interface History {
-	branch: SessionEntry[];
+	branch: Pi.SessionEntry[];
 	hasRouter?: boolean;
 	/** Replies whose model a router chose. */
 	routed: Set<number>;
-	/** Failed replies, by the message that they followed. pi takes those that it retries out of the conversation. */
-	failures: Map<number, { after: Message["role"]; reply: Reply }[]>;
 	/** By role and timestamp: whose replies a summary covers, and who had replied last when it was made. */
 	summaries: Map<string, { authors: Author[]; last?: Author }>;
 }
 
 interface Handoff {
-	kind: typeof KINDS[number];
+	kind: "selected" | "continues" | "passed";
 	from: Author;
 	to: Author;
-	/** The index of the message that its note precedes. A "passed" one has none until the next user message. */
-	at?: number;
+	/** The index of the message that its note precedes, or Infinity while it waits for the next prompt. */
+	at: number;
 	/** The first reply after it, once there is one. */
 	reply?: Reply;
+	/** The pick that this one follows at once, where the server answers under another name. */
+	picked?: Handoff;
 }
 
-/** One request, and the place that a note for its model had. */
-type Attempt = Pick<Handoff, "kind" | "to" | "at"> & { routed: boolean };
-
-// ---- Rules ----
-
-function nameOf({ provider, model }: Author): string {
-	return printable(`${provider}/${model}`);
-}
+// ---- Rules: who wrote what ----
 
 function keyOf({ provider, model }: Author): string {
 	return `${provider}/${model}`.toLowerCase();
@@ -95,107 +84,104 @@ function same(a: Author, b: Author): boolean {
 	return (a.model === b.model && a.provider === b.provider) || keyOf(a) === keyOf(b);
 }
 
-function isFailure(message: Message): message is Reply & { stopReason: "error" | "aborted" } {
-	return message.role === "assistant" && (message.stopReason === "error" || message.stopReason === "aborted");
+/** An id without what servers vary for one model: a vendor prefix, a date or tag, punctuation and word order. */
+function plainName(id: string): string {
+	const name = id.toLowerCase()
+		.replace(/^.*\/|^(\w+\.)?anthropic\./, "")
+		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
+		.replace(/[-.]0$/, "");
+	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
 
-function isNote(message: Message): boolean {
-	return message.role === "custom" && message.customType === NOTE_TYPE;
+/** Who really wrote a reply. A server's name for it counts unless it is just another for the model asked. */
+function writerOf(author: Author): Author {
+	const { provider, model, responseModel } = author;
+	return responseModel && plainName(responseModel) !== plainName(model) ? { provider, model: responseModel } : author;
 }
 
-function isSummary({ role }: Message): boolean {
-	return role === "compactionSummary" || role === "branchSummary";
+/** Ids that were asked for must match exactly, but a server may spell one model in several ways. */
+function isOneWriter(a: Author, b: Author): boolean {
+	if (same(a, b) && a.responseModel === b.responseModel) return true;
+	const [first, second] = [writerOf(a), writerOf(b)];
+	if (first === a && second === b) return same(a, b);
+	return a.provider === b.provider && plainName(first.model) === plainName(second.model);
+}
+
+/** Whether pi sends any of this content. */
+function hasContent({ content }: Extract<Message, { content: unknown }>): boolean {
+	if (!Array.isArray(content)) return content !== "" && content?.trim() !== "";
+	return content.some((part) => part.type === "text" ? /\S/.test(part.text) : part.type !== "thinking");
+}
+
+/** A reply that later requests hold. One that failed or is empty is nobody's authorship. */
+function isReply(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
+	if (message.role !== "assistant") return false;
+	return message.stopReason !== "error" && message.stopReason !== "aborted" && hasContent(message);
 }
 
 function hasAuthor({ provider, model, api }: Reply): boolean {
 	return typeof provider === "string" && typeof model === "string" && !!provider && !!model && api !== ROUTER_API;
 }
 
-/** The two models behind one id, if the server reported a different one for each of two successive replies. */
-function serverSwitch(before: Reply, after: Reply): { from: Author; to: Author } | undefined {
-	if (!before.responseModel || !after.responseModel || before.responseModel === after.responseModel) return;
-	const from = { provider: before.provider, model: before.responseModel };
-	const to = { provider: after.provider, model: after.responseModel };
-	return same(before, after) && !same(from, to) ? { from, to } : undefined;
+function isPrompt(message: Message | undefined, role: "user" | "custom"): boolean {
+	return message?.role === role && hasContent(message);
 }
 
-function silencingGroup(a: Author, b: Author, config: Config): string[] | undefined {
-	const fits = (pattern: string, author: Author) =>
-		matchesGlob(pattern, pattern.includes("/") ? keyOf(author) : author.model);
-	return config.silentModelGroups.value.find((group) => [a, b].every((x) => group.some((pattern) => fits(pattern, x))));
+function isSummary(message: Message): message is Extract<Message, { summary: string }> {
+	return message.role === "compactionSummary" || message.role === "branchSummary";
 }
 
 /**
- * The handoffs among the requests between two replies; all but the last of those failed. `recipient` keeps its own
- * note where it first got it, and gets the note of the `reply`'s author only beyond what it has already been sent.
+ * The handoff to a model `to` that is picked after the reply at `start`. Its note goes before the user's message, else
+ * before an extension's, else after the last tool result or summary. A failed try of `to` has already fixed the place.
  */
-function handoffsAmong(attempts: Attempt[], from: Reply, recipient?: Author, reply?: Reply): Handoff[] {
-	const isOwn = ({ to }: Attempt) => !!recipient && same(to, recipient);
-	const own = attempts.find((attempt) => !attempt.routed && isOwn(attempt));
-	const unseen = attempts.slice(attempts.findLastIndex(isOwn) + 1);
-	const other = reply && unseen.find(({ to, routed }) => !routed && same(to, reply));
-	return [own, other].flatMap((attempt) => {
-		if (!attempt || same(from, attempt.to)) return [];
-		const { kind, to, at } = attempt;
-		return { kind, from, to, at, reply: reply && same(to, reply) ? reply : undefined };
-	});
+function selection(messages: Message[], start: number, end: number, to: Author): Handoff | undefined {
+	const previous = messages[start] as Reply;
+	if (same(previous, to) || isOneWriter(previous, to)) return;
+	const between = messages.slice(start + 1, end);
+	const tried = between.findIndex((message) => message.role === "assistant" && same(message, to));
+	const sent = tried < 0 ? between : between.slice(0, tried);
+	const results = sent.findLastIndex(({ role }) => role === "toolResult") + 1;
+	const handoff = { from: previous, to };
+	for (const [role, kind] of [["user", "selected"], ["custom", "continues"]] as const) {
+		const prompt = sent.findIndex((message, index) => index >= results && isPrompt(message, role));
+		if (prompt >= 0) return { ...handoff, kind, at: start + 1 + prompt };
+	}
+	const after = Math.max(results, sent.findLastIndex(isSummary) + 1);
+	return after ? { ...handoff, kind: "continues", at: start + 1 + after } : undefined;
 }
 
-/** Every change of author in `messages`, and the one to `recipient`, which is unknown under a router. */
+/** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
-	const waiting: Handoff[] = [];
-	const attempts: Attempt[] = [];
-	const inView = new Set(history.failures.size ? messages.filter(isFailure).map((m) => m.timestamp) : []);
-	let previous: Reply | undefined;
-	let firstUser: number | undefined;
-	let firstCustom: number | undefined;
-
-	function sent(to: Author | undefined, routed: boolean, end: number): void {
-		const kind = firstUser === undefined ? "continues" : "selected";
-		if (to) attempts.push({ kind, to, at: firstUser ?? firstCustom ?? end, routed });
-		firstUser = firstCustom = undefined;
-	}
-	function tried(reply: Reply, end: number): void {
-		sent(hasAuthor(reply) ? reply : undefined, history.routed.has(reply.timestamp), end);
-	}
-	function answered(from: Reply, reply: Reply): void {
-		handoffs.push(...handoffsAmong(attempts, from, recipient, reply));
-		const rerouted = history.routed.has(reply.timestamp) && !same(from, reply);
-		const unforeseen = rerouted ? { from, to: reply } : serverSwitch(from, reply);
-		if (!unforeseen) return;
-		const handoff: Handoff = { kind: "passed", ...unforeseen, reply };
-		handoffs.push(handoff);
-		waiting.push(handoff);
-	}
-
+	let last = -1;
 	for (let index = 0; index < messages.length; index++) {
-		const message = messages[index]!;
-		if (message.role === "user") {
-			firstUser ??= index;
-			while (waiting.length) waiting.pop()!.at = index;
-		} else if (message.role === "custom") firstCustom ??= index;
-		else if (message.role === "toolResult") firstUser = firstCustom = undefined;
-		else if (isFailure(message)) tried(message, index);
-		else if (message.role === "assistant") {
-			const reply = hasAuthor(message) ? message : undefined;
-			// Most replies just carry on from the last one, and need no record.
-			if (previous && reply && (attempts.length || !same(previous, reply) || serverSwitch(previous, reply))) {
-				tried(reply, index);
-				answered(previous, reply);
-			}
-			if (attempts.length) attempts.length = 0;
-			firstUser = firstCustom = undefined;
-			previous = reply;
+		const reply = messages[index]!;
+		if (isPrompt(reply, "user")) {
+			for (let n = handoffs.length - 1; handoffs[n]?.at === Infinity; n--) handoffs[n]!.at = index;
 		}
-		// Failed tries that pi took out count at the place where they were made.
-		if (history.failures.size === 0 || messages[index + 1]?.role === "toolResult") continue;
-		for (const { after, reply } of history.failures.get(message.timestamp) ?? []) {
-			if (after === message.role && !inView.has(reply.timestamp)) tried(reply, index + 1);
+		if (!isReply(reply)) continue;
+		if (last >= 0 && hasAuthor(reply)) {
+			const asked = { provider: reply.provider, model: reply.model };
+			const picked = history.routed.has(reply.timestamp) ? undefined : selection(messages, last, index, asked);
+			if (picked) handoffs.push({ ...picked, reply });
+			// What a router or a server does is known only afterwards.
+			const from = picked ? asked : messages[last] as Reply;
+			if (!isOneWriter(from, reply)) handoffs.push({ kind: "passed", from, to: reply, at: Infinity, reply, picked });
 		}
+		last = hasAuthor(reply) ? index : -1;
 	}
-	sent(recipient, false, messages.length);
-	return previous ? [...handoffs, ...handoffsAmong(attempts, previous, recipient)] : handoffs;
+	const next = recipient && last >= 0 && selection(messages, last, messages.length, recipient);
+	if (next) handoffs.push(next);
+	// No change is told after a later one.
+	for (let n = handoffs.length - 2; n >= 0; n--) handoffs[n]!.at = Math.min(handoffs[n]!.at, handoffs[n + 1]!.at);
+	return handoffs;
+}
+
+// ---- Rules: the notes ----
+
+function nameOf(author: Author): string {
+	return printable(`${author.provider}/${writerOf(author).model}`);
 }
 
 function handoffText({ kind, from, to }: Handoff): string {
@@ -215,71 +201,121 @@ function listOf(authors: Author[]): string {
 	return names.length > 1 ? `${names.slice(0, -1).join(", ")} and ${names.at(-1)}` : names.join();
 }
 
+/** A pattern may name the model that wrote, or between two ids, the one that was asked. */
+function silencingGroup(
+	{ from, to, picked }: Pick<Handoff, "from" | "to" | "picked">,
+	config: Config,
+): string[] | undefined {
+	const fits = (pattern: string, name: Author) =>
+		matchesGlob(pattern, pattern.includes("/") ? keyOf(name) : name.model);
+	const isIn = (group: string[], author: Author) =>
+		group.some((pattern) => fits(pattern, writerOf(author)) || (!same(from, to) && fits(pattern, author)));
+	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
+	return group ?? (picked && silencingGroup(picked, config));
+}
+
 /**
  * The model for whom a summary's note is decided: normally the recipient. A routed request can only go on as the last
- * reply's did, and a model that was first sent the summary in that way must keep getting it so.
+ * reply's did, and a model that was sent the summary in that way must keep getting it so.
  */
-function readerOf(since: number, messages: Message[], history: History, recipient?: Author, last?: Author) {
+function readerOf(replies: Reply[], routed: Set<number>, recipient?: Author, last?: Author): Author | undefined {
 	const readers = new Map<string, Author | undefined>();
-	for (const m of history.routed.size || !recipient ? messages : []) {
-		if (m.role !== "assistant" || m.timestamp < since || !hasAuthor(m)) continue;
-		const reader = history.routed.has(m.timestamp) ? last : readers.get(keyOf(m)) ?? m;
-		readers.set(keyOf(m), reader);
-		if (!isFailure(m)) last = reader;
+	for (const reply of replies) {
+		if (!routed.has(reply.timestamp)) last = readers.get(keyOf(reply)) ?? reply;
+		readers.set(keyOf(reply), last);
 	}
 	return recipient ? readers.get(keyOf(recipient)) ?? recipient : last;
 }
 
 /** Whether a summary of `authors` hides a model that `reader` would be told about. */
 function isNews(authors: Author[], reader: Author | undefined, config: Config): boolean {
-	return authors.some((a) => [...authors, reader ?? a].some((b) => !same(a, b) && !silencingGroup(a, b, config)));
+	const models = !reader || authors.some((author) => same(author, reader)) ? authors : [...authors, reader];
+	return models.some((from) => models.some((to) => !isOneWriter(from, to) && !silencingGroup({ from, to }, config)));
+}
+
+function isNote(message: Message): message is Note {
+	return message.role === "custom" && message.customType === NOTE_TYPE;
 }
 
 /**
- * The request for `recipient`, with notes put in; under a router there is no recipient yet. The messages are neither
- * changed nor copied, and a request that needs no note is returned as it is.
+ * The request for `recipient`, with each note as a message of its own; under a router there is no recipient yet. The
+ * messages are neither changed nor copied, and a request that needs no note is returned as it is.
  */
 export function addNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
-	if (!config.notesInToolLoops.value && request.findLast((m) => m.role !== "system")?.role === "toolResult") {
-		return request;
-	}
-	const messages = request.some(isNote) ? request.filter((m) => !isNote(m)) : request;
+	const isInToolLoop = request.findLast(({ role }) => role !== "system")?.role === "toolResult";
+	if (isInToolLoop && !config.notesInToolLoops.value) return request;
+	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
 	const notes: { at: number; text: string }[] = [];
 	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
-		if (!isNews(authors, readerOf(summary.timestamp, messages, history, recipient, last), config)) continue;
-		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
-		notes.push({ at: messages.indexOf(summary) + 1, text });
+		const at = messages.indexOf(summary) + 1;
+		const later = history.routed.size || !recipient ? messages.slice(at).filter(isReply) : [];
+		const reader = readerOf(later.filter((m) => m.timestamp >= summary.timestamp), history.routed, recipient, last);
+		if (isNews(authors, reader, config)) notes.push({ at, text: `${SUMMARY_NOTE} ${listOf(authors)}.]` });
 	}
-	const rank = ({ kind }: Handoff) => KINDS.indexOf(kind);
-	for (const handoff of findHandoffs(messages, recipient, history).sort((a, b) => rank(a) - rank(b))) {
-		if (handoff.at === undefined || silencingGroup(handoff.from, handoff.to, config)) continue;
+	for (const handoff of findHandoffs(messages, recipient, history)) {
+		if (handoff.at === Infinity || silencingGroup(handoff, config)) continue;
 		notes.push({ at: handoff.at, text: handoffText(handoff) });
 	}
 	if (notes.length === 0) return messages;
 
-	const pieces = notes.sort((a, b) => a.at - b.at).map(({ at, text }, index) => {
-		const piece = messages.slice(notes[index - 1]?.at ?? 0, at);
-		// A router that goes back and forth in one turn would repeat itself. The last telling stays.
-		for (let later = index + 1; notes[later]?.at === at; later++) if (notes[later]?.text === text) return piece;
+	const noted: Message[] = [];
+	let copied = 0;
+	for (const { at, text } of notes.sort((a, b) => a.at - b.at)) {
+		while (copied < at) noted.push(messages[copied++]!);
 		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
-		return piece.concat({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
-	});
-	return ([] as Message[]).concat(...pieces, messages.slice(notes.at(-1)?.at));
+		noted.push({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
+	}
+	return noted.concat(messages.slice(copied));
+}
+
+/** A shallow copy of `message` that holds `notes` too, unless another copy of this file has put them there. */
+function withNotes(message: Message, notes: string[], side: "before" | "after"): Message {
+	const field = isSummary(message) ? "summary" : "content";
+	const own: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
+	const isNew = (note: string) =>
+		typeof own === "string" ? !own.includes(note) : own.every(({ text }) => text !== note);
+	const added = notes.filter(isNew);
+	if (typeof own === "string") {
+		return { ...message, [field]: (side === "before" ? [...added, own] : [own, ...added]).join("\n\n") };
+	}
+	const parts = added.map((text) => ({ type: "text", text }));
+	return { ...message, [field]: side === "before" ? [...parts, ...own] : [...own, ...parts] };
+}
+
+/**
+ * Moves each note of `addNotes` into the prompt that it precedes, or else the tool result or summary that it follows.
+ * A message of its own would change the sequence of roles, which some servers refuse and others bill.
+ */
+export function embedNotes(noted: Message[]): Message[] {
+	const messages: Message[] = [];
+	const waiting: string[] = [];
+	for (let index = 0; index < noted.length; index++) {
+		const message = noted[index]!;
+		if (!isNote(message)) {
+			messages.push(waiting.length ? withNotes(message, waiting.splice(0), "before") : message);
+			continue;
+		}
+		waiting.push(message.content);
+		const next = noted[index + 1];
+		const goesBack = message.content.startsWith(SUMMARY_NOTE) || !(isPrompt(next, "user") || isPrompt(next, "custom"));
+		if (goesBack) messages.push(withNotes(messages.pop()!, waiting.splice(0), "after"));
+	}
+	return messages;
 }
 
 // ---- The session's history ----
 
 /** The entries from the root to `id`. A `known` path that leads there is not walked again, as `getBranch` would. */
-function pathTo(session: Session, id: string | null | undefined, known: SessionEntry[] = []): SessionEntry[] {
-	const path: SessionEntry[] = [];
+function pathTo(session: Session, id: string | null | undefined, known: Pi.SessionEntry[] = []): Pi.SessionEntry[] {
+	const path: Pi.SessionEntry[] = [];
 	let entry = session.getEntry(id ?? "");
 	for (; entry && entry !== known.at(-1); entry = session.getEntry(entry.parentId ?? "")) path.push(entry);
 	return (entry ? known : []).concat(path.reverse());
 }
 
 /** The entries that a branch summary covers. */
-function abandonedBy(session: Session, summary: Extract<SessionEntry, { type: "branch_summary" }>): SessionEntry[] {
+function abandonedBy(session: Session, summary: Pi.BranchSummaryEntry): Pi.SessionEntry[] {
 	let leaf: string | undefined = summary.fromId;
 	if (leaf === (summary.parentId ?? "root")) {
 		// Older pi records where it went, not what it left. That is the entry written just before.
@@ -290,70 +326,44 @@ function abandonedBy(session: Session, summary: Extract<SessionEntry, { type: "b
 	return pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]);
 }
 
-/** Who wrote the replies in `entries`. An id behind which the server switched models gives way to their names. */
-function authorsOf(session: Session, entries: SessionEntry[], omitted: Set<string>): Author[] {
-	const authors = new Map<string, Author>();
-	const aliases: Author[] = [];
-	const add = (author: Author) => authors.has(keyOf(author)) || authors.set(keyOf(author), author);
-	let previous: Reply | undefined;
-	for (const entry of entries) {
-		if (entry.type === "branch_summary") authorsOf(session, abandonedBy(session, entry), omitted).forEach(add);
-		const reply = entry.type === "message" && entry.message.role === "assistant" && entry.message;
-		if (!reply || isFailure(reply) || !hasAuthor(reply) || omitted.has(entry.id)) continue;
-		const served = previous && serverSwitch(previous, reply);
-		if (served) {
-			[served.from, served.to].forEach(add);
-			aliases.push(reply);
-		} else if (!previous || !same(previous, reply)) add(reply);
-		previous = reply;
+/** Who wrote the replies in `entries`, each once, without those that were `omitted` from the conversation. */
+function authorsOf(session: Session, entries: Pi.SessionEntry[], omitted: Set<string>): Author[] {
+	const all = entries.flatMap((entry): Author[] => {
+		if (entry.type === "branch_summary") return authorsOf(session, abandonedBy(session, entry), omitted);
+		const isWritten = entry.type === "message" && !omitted.has(entry.id);
+		return isWritten && isReply(entry.message) && hasAuthor(entry.message) ? [entry.message] : [];
+	});
+	const authors: Author[] = [];
+	for (const author of all) {
+		if (!authors.some((known) => isOneWriter(known, author))) authors.push(author);
 	}
-	for (const alias of aliases) authors.delete(keyOf(alias));
-	return [...authors.values()];
+	return authors;
 }
 
 /** Gathers from the session's branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
 export function readHistory(session: Session, isRouter: (selection: Author) => boolean, earlier = NO_HISTORY): History {
 	const branch = pathTo(session, session.getLeafId(), earlier.branch);
-	const isPlain = (entry: SessionEntry) => entry.type === "message" && !isFailure(entry.message);
 	const known = earlier.branch.length;
-	const onlyGrew = known > 0 && branch[known - 1] === earlier.branch.at(-1) && branch.slice(known).every(isPlain);
-	if (onlyGrew && !earlier.hasRouter) return { ...earlier, branch };
-
-	const history: History = { branch, routed: new Set(), failures: new Map(), summaries: new Map() };
-	const omitted = new Set<string>();
-	let compaction: Extract<SessionEntry, { type: "compaction" }> | undefined;
-	for (const entry of branch) {
-		if (entry.type === "context_edit" && !entry.replacement) omitted.add(entry.targetId);
-		if (entry.type === "compaction") compaction = entry;
+	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
+	if (hasOnlyGrown && !earlier.hasRouter && branch.slice(known).every(({ type }) => type === "message")) {
+		return { ...earlier, branch };
 	}
-	const selections: { routed: boolean; time: number }[] = [];
-	let before: Pick<Message, "role" | "timestamp"> | undefined;
+	const history: History = { branch, routed: new Set(), summaries: new Map() };
+	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
+	const compaction = branch.findLast((entry) => entry.type === "compaction");
+	let picks: { isRouted: boolean; time: number }[] = [];
 	let last: Reply | undefined;
-	let settled = -1;
-
 	for (const entry of branch) {
-		if (entry.type === "message") {
-			const { message } = entry;
-			const isGone = isFailure(message) || (omitted.size > 0 && omitted.has(entry.id));
-			if (!isGone) before = message;
-			if (message.role !== "assistant") continue;
-			// A selection made while this reply was under way holds only for the next one.
-			let inForce = selections.length - 1;
-			while (inForce > settled && selections[inForce]!.time > message.timestamp) inForce--;
-			if (selections[inForce]?.routed) history.routed.add(message.timestamp);
-			settled = selections.length - 1;
-			if (!isGone) last = message;
-			else if (before) {
-				const others = history.failures.get(before.timestamp) ?? [];
-				history.failures.set(before.timestamp, [...others, { after: before.role, reply: message }]);
-			}
-		} else if (entry.type === "custom_message") {
-			before = { role: "custom", timestamp: Date.parse(entry.timestamp) };
-		} else if (entry.type === "model_change") {
-			selections.push({
-				routed: isRouter({ provider: entry.provider, model: entry.modelId }),
-				time: Date.parse(entry.timestamp),
-			});
+		if (entry.type === "model_change") {
+			const isRouted = isRouter({ provider: entry.provider, model: entry.modelId });
+			picks.push({ isRouted, time: Date.parse(entry.timestamp) });
+			history.hasRouter ||= isRouted;
+		} else if (entry.type === "message" && isReply(entry.message)) {
+			const { timestamp } = entry.message;
+			// A pick made while this reply was under way holds only for the next one.
+			if (picks.findLast(({ time }) => time <= timestamp)?.isRouted) history.routed.add(timestamp);
+			picks = picks.slice(-1).map(({ isRouted }) => ({ isRouted, time: -Infinity }));
+			if (!omitted.has(entry.id)) last = entry.message;
 		} else if (entry.type === "branch_summary") {
 			const authors = authorsOf(session, [entry], omitted);
 			history.summaries.set(`branchSummary ${Date.parse(entry.timestamp)}`, { authors, last });
@@ -363,40 +373,43 @@ export function readHistory(session: Session, isRouter: (selection: Author) => b
 			history.summaries.set(`compactionSummary ${Date.parse(entry.timestamp)}`, { authors, last });
 		}
 	}
-	return { ...history, hasRouter: selections.some(({ routed }) => routed) };
+	return history;
 }
 
-/** The text of /provenance. */
+// ---- Text ----
+
+function fateOf(handoff: Handoff | undefined, nextPrompt: number, config: Config): string {
+	if (!handoff) return "";
+	const group = silencingGroup(handoff, config);
+	if (group) return `handoff silenced by ${quote(group)}`;
+	if (!handoff.reply) return "handoff will be told";
+	return handoff.at === nextPrompt ? "handoff will be told with the next prompt" : "handoff told";
+}
+
 function describe(recipient: Author | undefined, config: Config, history: History): string {
-	const messages = history.branch.flatMap((entry) => entry.type === "message" ? entry.message : []);
-	const replies = messages.filter((m): m is Reply => m.role === "assistant" && !isFailure(m));
-	const handoffs = findHandoffs(messages, recipient, history);
-	const byReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
-	const fate = (handoff: Handoff | undefined, told: string) => {
-		const group = handoff && silencingGroup(handoff.from, handoff.to, config);
-		if (group) return `handoff silenced by ${quote(group)}`;
-		return !handoff ? "" : handoff.at === undefined ? "handoff will be told with the next prompt" : told;
-	};
-
-	const stretches: { first: number; last: number; name: string; handoff?: Handoff }[] = [];
-	replies.forEach((reply, index) => {
-		const [handoff, open, previous] = [byReply.get(reply), stretches.at(-1), replies[index - 1]];
-		if (open && previous && !handoff && hasAuthor(previous) === hasAuthor(reply)) return void open.last++;
-		if (open && handoff) open.name = nameOf(handoff.from);
-		const name = hasAuthor(reply) ? nameOf(handoff?.to ?? reply) : "unknown author";
-		stretches.push({ first: index + 1, last: index + 1, name, handoff });
+	const messages = history.branch.flatMap((entry): Message[] => {
+		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
+		return entry.type === "message" ? [entry.message] : [];
 	});
-	const rows = stretches.slice(-MAX_LISTED_STRETCHES).map(({ first, last, name, handoff }) => [
+	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
+	const handoffs = new Map(findHandoffs(withNextPrompt, recipient, history).map((handoff) => [handoff.reply, handoff]));
+	const replies = messages.filter(isReply);
+	const stretches: { first: number; last: number; reply: Reply }[] = [];
+	for (const [index, reply] of replies.entries()) {
+		const open = stretches.at(-1);
+		if (open && !handoffs.has(reply) && hasAuthor(open.reply) === hasAuthor(reply)) open.last++;
+		else stretches.push({ first: index + 1, last: index + 1, reply });
+	}
+	const rows = stretches.slice(-MAX_LISTED_STRETCHES).map(({ first, last, reply }) => [
 		first === last ? `reply ${first}` : `replies ${first}-${last}`,
-		name,
-		fate(handoff, "handoff told"),
+		hasAuthor(reply) ? nameOf(reply) : "unknown author",
+		fateOf(handoffs.get(reply), messages.length, config),
 	]);
-	const next = handoffs.find((handoff) => !handoff.reply && handoff.from === replies.at(-1));
-	if (next) rows.push(["next", nameOf(next.to), fate(next, "handoff will be told")]);
-	const width = (column: number) => Math.max(...rows.map((row) => row[column]?.length ?? 0)) + 2;
-
-	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
+	const next = handoffs.get(undefined);
+	if (next) rows.push(["next", nameOf(next.to), fateOf(next, messages.length, config)]);
+	const width = (column: number) => Math.max(...rows.map((row) => row[column]!.length)) + 2;
 	const unlisted = stretches.length - MAX_LISTED_STRETCHES;
+	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
 	return [
 		replies.length ? "who wrote this branch" : "no replies on this branch yet",
 		...unlisted > 0 ? [`(${unlisted} earlier stretches are not listed)`] : [],
@@ -420,11 +433,11 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 			const word = typeof value === "object" ? "" : String(value).trim().toLowerCase();
 			if (word !== "true" && word !== "false") wrong(key, value, "true or false");
 			config[key] = { value: word === "true", source };
-		} else {
+		} else if (key === "silentModelGroups") {
 			const shape = `a list of patterns for each group, as in "${key}": [["claude-*"], ["gpt-5*", "o3*"]]`;
 			if (!Array.isArray(value)) wrong(key, value, shape);
 			config[key] = { value: value.map((group, index) => patternsOf(group, `${key}[${index}]`, shape)), source };
-		}
+		} else throw new TypeError(unknownKey(key));
 	}
 	return config;
 }
@@ -449,8 +462,11 @@ function startupConfig(): Config {
 
 const MAX_FILE_BYTES = 1_000_000;
 const MAX_DEPTH = 32;
-/** pi 0.80.3 began to fit output limits to the window and to follow a switch in mid-run. No feature shows either. */
-const EARLY_PI = /^0\.(7\d\.|80\.[0-2]$)/.test(host.VERSION);
+/** A comment, a string, a bare word, any other sign, or the end. Comments and strings match even if never closed. */
+const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
+
+type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
+type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -458,14 +474,13 @@ export function matchesGlob(pattern: string, text: string): boolean {
 	const subject = text.toLowerCase();
 	const tail = parts.pop();
 	if (tail === undefined) return subject === head;
-	if (!subject.startsWith(head)) return false;
 	let at = head.length;
 	for (const part of parts) {
 		const found = subject.indexOf(part, at);
 		if (found < 0) return false;
 		at = found + part.length;
 	}
-	return at + tail.length <= subject.length && subject.endsWith(tail);
+	return subject.startsWith(head) && subject.slice(at).endsWith(tail);
 }
 
 /** Escapes whatever could break a line or steer a terminal. */
@@ -480,88 +495,76 @@ function quote(value: unknown): string {
 
 /** Parses JSON with comments and trailing commas. Text with no value in it gives `undefined`. */
 export function parseJsonc(text: string): unknown {
+	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
+	const peek = () => tokens[at]![0];
 	function fail(problem: string): never {
-		const before = text.slice(0, at).split(/\r\n?|\n/);
-		const line = before.at(-1) ?? "";
-		const hint = /[‘’“”„\x91-\x94]/.test(line + match(/.*/y)) ? `; use straight quotes ("), not curly ones` : "";
-		throw new SyntaxError(`line ${before.length}, column ${line.length + 1}: ${problem}${hint}`);
+		if (peek().startsWith("/*")) problem = "this comment is never closed; end it with */";
+		if (peek() === "`") problem = "this looks like a Markdown code fence; remove the ``` lines";
+		const before = text.slice(0, tokens[at]!.index).split(/\r\n?|\n/);
+		const line = text.split(/\r\n?|\n/)[before.length - 1]!;
+		if (/[‘’“”„\x91-\x94]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
+		throw new SyntaxError(`line ${before.length}, column ${before.at(-1)!.length + 1}: ${problem}`);
 	}
-	function match(pattern: RegExp): string {
-		pattern.lastIndex = at;
-		return pattern.exec(text)?.[0] ?? "";
-	}
-	function peek(): string | undefined {
-		for (let gap; (gap = match(/\s+|\/\/[^\r\n]*|\/\*[^]*?\*\//y));) at += gap.length;
-		if (text.startsWith("/*", at)) fail("this comment is never closed; end it with */");
-		return text[at];
-	}
-	function take(char: string): boolean {
-		return peek() === char && ++at > 0;
-	}
-	function scalar(): unknown {
-		const token = match(/"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"|[\w.+-]+/y);
-		try {
-			const parsed: unknown = JSON.parse(token);
-			at += token.length;
-			return parsed;
-		} catch {
-			if (text[at] === '"') fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
-			if (text[at] === "`") fail("this looks like a Markdown code fence; remove the ``` lines");
-			fail(`expected a value${token && `, not ${quote(token)}`}; text goes in double quotes`);
-		}
+	function take(token: string): boolean {
+		if (peek() !== token) return false;
+		at++;
+		return true;
 	}
 	function list<T>(close: string, item: () => T): T[] {
 		const items: T[] = [];
 		while (!take(close)) {
-			if (peek() === undefined) fail(`the file ends too early; add the closing ${close}`);
+			if (!peek()) fail(`the file ends too early; add the closing ${close}`);
 			items.push(item());
 			if (!take(",") && peek() !== close) fail(`expected a comma or ${close}`);
 		}
 		return items;
 	}
+	function member(depth: number): [string, unknown] {
+		if (!peek().startsWith('"')) fail("expected a key in double quotes");
+		const key = String(value(depth));
+		if (!take(":")) fail("expected a colon after the key");
+		return [key, value(depth + 1)];
+	}
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (!take("{")) return scalar();
-		return Object.fromEntries(list("}", () => {
-			const key = peek() === '"' ? String(scalar()) : fail("expected a key in double quotes");
-			return take(":") ? [key, value(depth + 1)] : fail("expected a colon after the key");
-		}));
+		if (take("{")) return Object.fromEntries(list("}", () => member(depth)));
+		try {
+			const scalar: unknown = JSON.parse(peek());
+			at++;
+			return scalar;
+		} catch {
+			if (peek().startsWith('"')) fail("this string is not closed on its line, or holds a tab or a bad \\ escape");
+			fail(`expected a value${peek() && `, not ${quote(peek())}`}; text goes in double quotes`);
+		}
 	}
-	const result = peek() === undefined ? undefined : value(1);
-	return peek() === undefined ? result : fail("expected the end of the file; remove what follows");
+	const result = peek() ? value(1) : undefined;
+	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
 /** Reads UTF-16 of either order, or UTF-8 in which any stray byte is Latin-1. A byte-order mark stays, as a space. */
-function decode(bytes: Buffer): string {
-	const pairs = bytes.subarray(0, bytes.length & ~1);
+function readText(path: string): string {
+	const stats = statSync(path);
+	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
+	if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
+	const bytes = readFileSync(path);
+	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
 	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
 	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
 	const sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
 	return bytes.toString("latin1").replace(sequence, (found) => Buffer.from(found, "latin1").toString());
 }
 
-/** A config file's text, which is empty when there is no such file. */
-function readText(path: string): string {
-	try {
-		const stats = statSync(path);
-		if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
-		if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
-		return decode(readFileSync(path));
-	} catch (error) {
-		const { code } = error as NodeJS.ErrnoException;
-		if (code === "ENOENT" || code === "ENOTDIR") return "";
-		throw code === "EACCES" || code === "EPERM" ? new Error("permission denied; make the file readable") : error;
-	}
-}
-
-/** Lays the file at `path` over `base`. Any error names the file. */
+/** Lays the file at `path`, if there is one, over `base`. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
 		return parseConfig(readText(path), path, base);
 	} catch (error) {
-		throw new Error(`Cannot use ${printable(path)}: ${(error as Error).message}`, { cause: error });
+		const { code, message } = error as NodeJS.ErrnoException;
+		if (code === "ENOENT" || code === "ENOTDIR") return base;
+		const problem = code === "EACCES" || code === "EPERM" ? "permission denied; make the file readable" : message;
+		throw new Error(`Cannot use ${printable(path)}: ${problem}`, { cause: error });
 	}
 }
 
@@ -577,31 +580,26 @@ function entriesOf(value: unknown, field: string, example: string): [string, unk
 
 function patternsOf(value: unknown, field: string, wanted: string): string[] {
 	if (!Array.isArray(value)) wrong(field, value, wanted);
-	return value.map((item: unknown, index) =>
-		typeof item === "string" && item.trim() ? item.trim() : wrong(`${field}[${index}]`, item, `text like "*claude*"`)
-	);
+	const bad = value.findIndex((item) => typeof item !== "string" || !item.trim());
+	if (bad >= 0) wrong(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
+	return value.map((item) => item.trim());
 }
 
-function editDistance(from: string, to: string): number {
-	let row = Array.from({ length: to.length + 1 }, (_, index) => index);
-	for (const char of from) {
-		let left = Infinity;
-		row = row.map((up, index, old) =>
-			left = Math.min(up + 1, left + 1, (old[index - 1] ?? Infinity) + (char === to[index - 1] ? 0 : 1))
-		);
-	}
-	return row[to.length] ?? 0;
-}
-
-/** The settings in a config text, each under its proper spelling. */
-function settingsOf(text: string): [typeof KEYS[number], unknown][] {
+/** The settings in a config text. A known key comes under its proper spelling. */
+function settingsOf(text: string): [string, unknown][] {
 	const json = parseJsonc(text);
-	return entriesOf(json === undefined ? {} : json, "the file's content", `{ "${KEYS[0]}": … }`).map(([key, value]) => {
-		const distance = (known: string) => editDistance(key.trim().slice(0, 80).toLowerCase(), known.toLowerCase());
-		const nearest = KEYS.reduce((best, known) => distance(known) < distance(best) ? known : best);
-		if (distance(nearest) === 0) return [nearest, value];
-		throw new TypeError(`unknown key ${quote(key)}; did you mean "${nearest}"? The keys are ${KEYS.join(", ")}`);
+	const entries = json === undefined ? [] : entriesOf(json, "the file's content", `{ "${KEYS[0]}": … }`);
+	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
+}
+
+/** Suggests a key only if it has most of its letters in common with the typed one. */
+function unknownKey(typed: string): string {
+	const close = KEYS.find((key) => {
+		let unmatched = key.toLowerCase();
+		for (const letter of typed.toLowerCase()) unmatched = unmatched.replace(letter, "");
+		return key.length - unmatched.length >= 0.6 * Math.max(key.length, typed.length);
 	});
+	return `unknown key ${quote(typed)}${close ? `; did you mean "${close}"?` : "."} The keys are ${KEYS.join(", ")}`;
 }
 
 function globalFile(): string {
@@ -609,12 +607,18 @@ function globalFile(): string {
 }
 
 /** The project's file, if pi trusts the project. A pi that has no notion of trust loads any project's extensions. */
-function projectFiles(ctx: ExtensionContext): string[] {
+function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
-	return ctx.isProjectTrusted?.() ?? true ? [join(ctx.cwd, folder, "extensions", `${NAME}.json`)] : [];
+	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-function tell({ hasUI, ui }: ExtensionContext, text: string, level: "info" | "warning" | "error"): void {
+/** For changes in pi that no feature shows, all of them before 1.0. */
+function piIsBefore(release: `0.${number}.${number}`): boolean {
+	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
+	return padded(host.VERSION) < padded(release);
+}
+
+function tell({ hasUI, ui }: Screen, text: string, level: Level): void {
 	// Print and JSON modes have no UI, and their standard output is not ours to use.
 	if (!hasUI) process.stderr.write(`${NAME}: ${text}\n`);
 	// A terminal may be cleared just after a session starts, so what must be read waits for that.
@@ -626,36 +630,30 @@ function tell({ hasUI, ui }: ExtensionContext, text: string, level: "info" | "wa
 
 // ---- pi ----
 
-function recipientOf(model: ExtensionContext["model"]): Author | undefined {
+function recipientOf(model: Pi.ExtensionContext["model"]): Author | undefined {
 	return model && model.api !== ROUTER_API ? { provider: model.provider, model: model.id } : undefined;
 }
 
-function historyOf({ sessionManager, modelRegistry }: ExtensionContext, earlier: History): History {
-	const routers = new Map<string, boolean>();
-	return readHistory(sessionManager, (selection) => {
-		const key = keyOf(selection);
-		if (!routers.has(key)) {
-			routers.set(key, modelRegistry.find(selection.provider, selection.model)?.api === ROUTER_API);
-		}
-		return routers.get(key) === true;
-	}, earlier);
+function historyOf({ sessionManager, modelRegistry }: Pi.ExtensionContext, earlier: History): History {
+	const isRouter = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === ROUTER_API;
+	return readHistory(sessionManager, isRouter, earlier);
 }
 
-export default function provenance(pi: ExtensionAPI): void {
+export default function provenance(pi: Pi.ExtensionAPI): void {
 	const startup = startupConfig();
 	let config = startup;
 	let history = NO_HISTORY;
-	let run: Pick<ExtensionContext, "signal" | "model"> | undefined;
+	let run: Pick<Pi.ExtensionContext, "signal" | "model"> | undefined;
 
-	/** Early pi finishes a run on the model that began it, whatever `ctx.model` says. Each run has its own signal. */
-	function requestModel({ signal, model }: ExtensionContext): ExtensionContext["model"] {
-		if (!EARLY_PI || !run || run.signal !== signal) run = { signal, model };
+	/** Before 0.80.3, pi finishes a run on the model that began it, whatever `ctx.model` says. A run has one signal. */
+	function requestModel({ signal, model }: Pi.ExtensionContext): Pi.ExtensionContext["model"] {
+		if (!run || run.signal !== signal || !piIsBefore("0.80.3")) run = { signal, model };
 		return run.model;
 	}
-	function annotate({ messages }: { messages: Message[] }, ctx: ExtensionContext) {
+	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
 		history = historyOf(ctx, history);
 		const noted = addNotes(messages, recipientOf(requestModel(ctx)), config, history);
-		return noted === messages ? undefined : { messages: noted };
+		return noted === messages ? undefined : { messages: embedNotes(noted) };
 	}
 
 	pi.on("session_start", (_event, ctx) => {
@@ -665,7 +663,9 @@ export default function provenance(pi: ExtensionAPI): void {
 			tell(ctx, (error as Error).message, "error");
 		}
 	});
-	pi.on("agent_start", (_event, ctx) => void requestModel(ctx));
+	pi.on("agent_start", (_event, ctx) => {
+		requestModel(ctx);
+	});
 	// `context_with_system` came with this export. Where it exists, a changed `context` folds pi's system messages.
 	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);
 	else {

@@ -1,11 +1,10 @@
 // The cap costs no output, no turn and no true meter.
 import { expect } from "bun:test";
-import { NEIGHBOUR, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GPT } from "../support/world.ts";
 
-const { both, current } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
-const capped = (size) => ({ args: ["--context-cap", size] });
+const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const lastText = async (pi) => (await pi.send("get_last_assistant_text")).text;
 const LONG = filler(5_000, "A long reply.");
 
@@ -50,17 +49,20 @@ both("one prompt larger than the cap is sent and answered whole, in print mode t
 	expect(world.turns.map((request) => request.parts.at(-1).text)).toEqual([stdin]);
 });
 
-both("a reply past the cap stays in the conversation when its compaction fails", async (world) => {
+both("a reply past the cap stays in the conversation when its compaction is cancelled, however late", async (world) => {
 	const pi = await world.start(capped("100k"));
-	await pi.prompt("/do-flag cancel", filler(30_000), filler(90_000), "more");
+	await pi.prompt("/do-flag cancel", "/do-flag slow-end", filler(30_000), filler(90_000));
+	await Bun.sleep(300);
+	await pi.prompt("more");
+	expect(pi.ofType("compaction_start").length).toBeGreaterThan(0);
 	expect(world.last.parts.map(({ text }) => text)).toContain("Reply 2.");
 });
 
-both("a branch summary reads the whole branch", async (world) => {
+both("a branch summary reads the whole branch, however late it starts", async (world) => {
 	const pi = await world.start({ model: GPT });
 	await pi.prompt("one", filler(150_000, "early work"), filler(150_000, "late work"));
 	await pi.pick(CLAUDE);
-	await pi.prompt("/do-tree 1 summarize");
+	await pi.prompt("/do-flag slow-tree", "/do-tree 1 summarize");
 	expect(world.server.requests.at(-1).tokens).toBeGreaterThan(300_000);
 	expect(await pi.meter()).toBe(200_000);
 });
@@ -103,7 +105,7 @@ both("lower compaction settings allow a smaller cap", async (world) => {
 	expect([await pi.meter(), pi.notices("warning")]).toEqual([20_000, []]);
 });
 
-current("a model's own compaction settings count", async (world) => {
+since("0.86.0")("a model's own compaction settings count", async (world) => {
 	world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 90_000 } } } });
 	const pi = await world.start(capped("100k"));
 	expect(await pi.meter()).toBeGreaterThan(120_000);

@@ -2,13 +2,12 @@
 import { expect } from "bun:test";
 import { rmSync } from "node:fs";
 import { NEIGHBOUR, ROUTER, withExtensions } from "../support/e2e.ts";
-import { filler } from "../support/server.ts";
+import { chinese, countChinese, filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GPT, NATIVE } from "../support/world.ts";
 
-const { both, current } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const FILE = "agent/extensions/context-cap.json";
 const OPUS = "anthropic/claude-opus-4-6";
-const largest = (world) => Math.max(...world.turns.map((request) => request.tokens));
 const prompts = (count, tokens) => Array.from({ length: count }, (_, n) => filler(tokens, `prompt ${n}`));
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI]) {
@@ -29,14 +28,23 @@ both("built-in models are capped, counted and never raised", async (world) => {
 	// The key only makes the built-in models selectable. Nothing is sent.
 	const pi = await world.start({ model: OPUS, env: { ANTHROPIC_API_KEY: "unused" } });
 	expect(await pi.meter()).toBe(200_000);
-	expect(pi.notices()).toEqual([expect.stringMatching(/^context-cap: capped \d+ model\(s\)$/)]);
+	expect(pi.notices()).toEqual([
+		expect.stringMatching(/^context-cap: capped \d+ model\(s\); claude-opus-4-6 at 200,000 of 1,000,000$/),
+	]);
 	world.write(FILE, {
 		matchPatterns: [],
 		models: { [OPUS]: "300k", "claude-small": "300k", "gpt-big": "90k", nope: "90k" },
 	});
-	expect(await pi.command("/do-reload")).toBe("context-cap: capped 2 model(s)");
+	expect(await pi.command("/do-reload")).toBe(
+		"context-cap: capped 2 model(s); claude-opus-4-6 at 300,000 of 1,000,000",
+	);
 	const meters = await pi.meters(OPUS, "lab/claude-small", GPT, CLAUDE);
 	expect(meters).toEqual([300_000, 200_000, 90_000, NATIVE]);
+});
+
+both("the notice names no cap if the active model has none", async (world) => {
+	const pi = await world.start({ model: GPT });
+	expect(pi.notices()).toEqual([expect.stringMatching(/^context-cap: capped \d+ model\(s\)$/)]);
 });
 
 both("no notice comes when nothing is capped", async (world) => {
@@ -101,11 +109,29 @@ for (const flag of ["quick-input", "slow-input"]) {
 		expect(pi.compactions()).toBe(0);
 		const paste = filler(45_000, "paste");
 		await pi.prompt(paste);
-		expect(largest(world)).toBeLessThanOrEqual(100_000);
+		expect(world.largest).toBeLessThanOrEqual(100_000);
 		expect(world.server.requests.flatMap((r) => r.parts).filter(({ text }) => text.includes(paste))).toHaveLength(1);
 		expect([pi.compactions(), await pi.meter()]).toEqual([1, 100_000]);
 	});
 }
+
+both("a prompt is sized by its script", async (world) => {
+	world.server.traits.count = countChinese;
+	const pi = await world.start();
+	await pi.prompt(...Array(8).fill(chinese(25_000)));
+	expect([pi.compactions(), world.last.tokens > 160_000]).toEqual([0, true]);
+	await pi.prompt(chinese(70_000));
+	expect([pi.compactions(), world.largest < 200_000]).toEqual([1, true]);
+});
+
+both("with a server that reports no usage, room is made for a paste, or it says once that it cannot", async (world) => {
+	world.server.traits.reportsUsage = false;
+	const pi = await world.start({ model: CHAT, args: ["--context-cap", "100k"] });
+	await pi.prompt(...prompts(7, 10_000), filler(45_000, "paste"));
+	const canAct = world.line.has("0.84.3");
+	expect([pi.compactions(), world.largest < 100_000]).toEqual([Number(canAct), canAct]);
+	expect(pi.notices("warning")).toEqual(canAct ? [] : [expect.stringContaining("no usage, so the cap cannot act")]);
+});
 
 both("room is made for a paste after an aborted reply, and for a user's shell output", async (world) => {
 	const pi = await world.start({ args: ["--context-cap", "100k"] });
@@ -116,11 +142,11 @@ both("room is made for a paste after an aborted reply, and for a user's shell ou
 	world.read(10_000);
 	for (let n = 0; n < 4; n++) await pi.send("bash", { command: "cat 10000.txt" });
 	await pi.prompt("see above");
-	expect(largest(world)).toBeLessThanOrEqual(100_000);
+	expect(world.largest).toBeLessThanOrEqual(100_000);
 });
 
 for (const streamingBehavior of ["steer", "followUp"]) {
-	current(`pi compacts once before a paste queued as ${streamingBehavior}`, async (world) => {
+	since("0.84.4")(`pi compacts once before a paste queued as ${streamingBehavior}`, async (world) => {
 		const pi = await world.start({ args: ["--context-cap", "100k"] });
 		await pi.prompt(...prompts(7, 10_000));
 		const message = filler(45_000, "paste");
@@ -128,7 +154,7 @@ for (const streamingBehavior of ["steer", "followUp"]) {
 		world.server.script.push(world.read(100), world.read(100));
 		await pi.prompt("work");
 		expect(world.last.parts.filter(({ text }) => text === message)).toHaveLength(1);
-		expect(largest(world)).toBeLessThanOrEqual(100_000);
+		expect(world.largest).toBeLessThanOrEqual(100_000);
 		expect(pi.compactions()).toBe(1);
 	});
 }
@@ -139,21 +165,30 @@ both("a loop of 16 results of 10k finishes, and stays under 80k where pi checks 
 	await pi.prompt("read");
 	expect(world.turns).toHaveLength(17);
 	expect((await pi.send("get_last_assistant_text")).text).toBe("All read.");
-	expect(largest(world) <= 80_000).toBe(!world.line.old);
+	expect(world.largest <= 80_000).toBe(world.line.has("0.84.4"));
 	await pi.prompt("next");
 	expect(world.last.tokens).toBeLessThan(80_000);
 });
 
-current("under a router, each physical model has its own cap", async (world) => {
+since("0.99.0")("under a router, each physical model has its own cap", async (world) => {
 	world.write(FILE, { cap: "80k", models: { "gpt-big": "120k" } });
 	const pi = await world.start({ model: "router/auto", also: [ROUTER] });
 	world.server.script.push(...Array(16).fill(world.read(10_000)));
 	await pi.prompt("read", "/do-refresh", filler(45_000, "paste"));
-	expect(largest(world)).toBeLessThanOrEqual(80_000);
+	expect(world.largest).toBeLessThanOrEqual(80_000);
 	expect(await pi.meter()).toBe(80_000);
 	await pi.prompt(`/route ${GPT}`, "hello");
 	expect(await pi.meter()).toBe(120_000);
 	expect(await pi.command("/context-cap 90k")).toContain(GPT);
 	expect(await pi.meter()).toBe(90_000);
 	expect(new Set(world.server.requests.map((request) => request.limit))).toEqual(new Set([64_000]));
+});
+
+since("0.99.0")("under a router, the cap is that of the model about to answer", async (world) => {
+	world.write(FILE, { cap: "80k" });
+	const pi = await world.start({ model: "router/auto", also: [ROUTER] });
+	await pi.prompt(...prompts(2, 30_000), `/route ${GPT}`, filler(45_000, "paste"));
+	expect([pi.compactions(), world.last.tokens > 100_000]).toEqual([0, true]);
+	await pi.prompt(`/route ${CLAUDE}`, "back");
+	expect([pi.compactions(), world.last.model, world.last.tokens < 80_000]).toEqual([1, "claude-big", true]);
 });

@@ -5,11 +5,11 @@ import { withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
 
-const { both, current } = withExtensions(CONTEXT_CAP);
+const { both, since } = withExtensions(CONTEXT_CAP);
 const BYSTANDER = fixture("bystander.ts");
 const env = { PI_CONTEXT_CAP: "100k" };
 
-current("pi's modelOverrides alone compacts early, but moves no meter and makes no room", async (world) => {
+since("0.86.0")("pi's modelOverrides alone compacts early, but moves no meter and makes no room", async (world) => {
 	world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 800_000 } } } });
 	const pi = await world.start({ extensions: [] });
 	await pi.prompt(filler(90_000), filler(90_000));
@@ -24,14 +24,14 @@ both("a message larger than the cap stays until newer ones push it out", async (
 	expect(world.turns.map(({ tokens }) => tokens > 100_000)).toEqual([true, true, true, false]);
 });
 
-both("load order decides who sees the cap, and whether a rewritten prompt gets room", async (world) => {
+both("load order decides who sees the cap at start-up, and whether a rewritten prompt gets room", async (world) => {
 	const outcome = async (...extensions) => {
 		const pi = await world.start({ env, extensions });
 		await pi.prompt(filler(40_000), filler(30_000), "expand");
 		return [pi.notices().find((text) => text.startsWith("window")), world.last.tokens <= 100_000];
 	};
-	expect(await outcome(BYSTANDER, CONTEXT_CAP)).toEqual([`window ${NATIVE}`, true]);
-	expect(await outcome(CONTEXT_CAP, BYSTANDER)).toEqual(["window 100000", false]);
+	expect(await outcome(BYSTANDER, CONTEXT_CAP)).toEqual([`window ${NATIVE} of ${NATIVE}`, true]);
+	expect(await outcome(CONTEXT_CAP, BYSTANDER)).toEqual([`window 100000 of ${NATIVE}`, false]);
 });
 
 both("two copies stop pi from starting", async (world) => {
@@ -44,9 +44,4 @@ both("a child process inherits the variable, and neither the flag nor the comman
 	const pi = await world.start({ env, args: ["--context-cap", "150k"] });
 	await pi.prompt("/context-cap 300k");
 	expect((await pi.send("bash", { command: "echo $PI_CONTEXT_CAP" })).output.trim()).toBe("100k");
-});
-
-current("another extension's request keeps its output limit only through the registry", async (world) => {
-	await (await world.start({ env, also: [BYSTANDER] })).prompt("/ask registry", "/ask own-client");
-	expect(world.turns.map(({ limit }) => limit === 64_000)).toEqual([true, false]);
 });

@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GPT, NATIVE } from "../support/world.ts";
 
-const { both, current } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const GLOBAL = "agent/extensions/context-cap.json";
 const PROJECT = "project/.pi/extensions/context-cap.json";
 
@@ -14,7 +14,7 @@ both("the project wins key by key, and models merges entry by entry", async (wor
 	expect(await (await world.start(world.trusting)).meters(CLAUDE, GPT, CHAT)).toEqual([120_000, 300_000, 250_000]);
 });
 
-current("an untrusted project's file is not read", async (world) => {
+since("0.79.1")("an untrusted project's file is not read", async (world) => {
 	world.write(PROJECT, { cap: "120k" });
 	expect(await (await world.start({ args: ["--no-approve"] })).meter()).toBe(200_000);
 });
@@ -27,6 +27,37 @@ both("a bad file is reported, and the other layer still applies", async (world) 
 	expect(await pi.meter()).toBe(120_000);
 });
 
+both("a file with the published package's extra key keeps its cap", async (world) => {
+	const path = world.write(GLOBAL, { cap: 250000, maxTokens: 32000, matchPatterns: ["gpt"] });
+	const pi = await world.start();
+	expect(await pi.meters(GPT, CLAUDE)).toEqual([250_000, NATIVE]);
+	expect(pi.notices("warning")).toEqual([expect.stringContaining(`${path}: unknown key "maxTokens". The keys are`)]);
+});
+
+both("sizes that format version 1 stored in a session still apply", async (world) => {
+	const timestamp = new Date(0).toISOString();
+	const header = { type: "session", version: 3, id: "stored", timestamp, cwd: world.path("project") };
+	const entry = (id, parentId, size) => ({
+		type: "custom",
+		customType: "context-cap",
+		data: { size },
+		id,
+		parentId,
+		timestamp,
+	});
+	const pi = await world.start();
+	for (
+		const [size, window] of [[150000, 150_000], ["25%", 250_000], ["off", NATIVE], ["price-tier", NATIVE], [
+			null,
+			200_000,
+		]]
+	) {
+		const lines = [header, entry("a", null, 90000), entry("b", "a", size)].map((line) => `${JSON.stringify(line)}\n`);
+		await pi.send("switch_session", { sessionPath: world.write(`${window}-${size}.jsonl`, lines.join("")) });
+		expect([size, await pi.meter()]).toEqual([size, window]);
+	}
+});
+
 for (const mode of [["-p"], ["--mode", "json"]]) {
 	both(`with ${mode.join(" ")}, an error goes to standard error and the turn goes on`, async (world) => {
 		const path = world.write(GLOBAL, { cap: 200 });
@@ -36,7 +67,7 @@ for (const mode of [["-p"], ["--mode", "json"]]) {
 	});
 }
 
-current("price-tier caps a model where its long-context price starts, and no other", async (world) => {
+since("0.80.6")("price-tier caps a model where its long-context price starts, and no other", async (world) => {
 	const rates = { input: 1, output: 1, cacheRead: 1, cacheWrite: 1 };
 	world.providers.resp.models[0].cost = { ...rates, tiers: [{ ...rates, inputTokensAbove: 272_000 }] };
 	world.write(GLOBAL, { cap: "price-tier", matchPatterns: ["*"] });
@@ -48,7 +79,7 @@ both("the command beats the flag, the flag the variable, and the variable the fi
 	const env = { PI_CONTEXT_CAP: "300k" };
 	expect(await (await world.start({ env })).meters(CLAUDE, GPT)).toEqual([300_000, 300_000]);
 	const pi = await world.start({ env, args: ["--context-cap", "40%"] });
-	expect(pi.notices()).toEqual(["context-cap: capped 1 model(s)"]);
+	expect(pi.notices()).toEqual(["context-cap: capped 1 model(s); claude-big at 400,000 of 1,000,000"]);
 	expect(await pi.meters(CLAUDE, "lab/claude-small")).toEqual([400_000, 80_000]);
 	await pi.prompt("/context-cap off");
 	expect(await pi.meters(CLAUDE)).toEqual([NATIVE]);

@@ -4,10 +4,10 @@ import { Buffer } from "node:buffer";
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import process from "node:process";
 import { NEIGHBOUR, withExtensions } from "../support/e2e.ts";
-import { CONTEXT_CAP, CURRENT, fixture, OLD, ON_BUN, PROVENANCE } from "../support/world.ts";
+import { CONTEXT_CAP, CURRENT, fixture, LINES, ON_BUN, PROVENANCE } from "../support/world.ts";
 
 const { on } = withExtensions(PROVENANCE, CONTEXT_CAP, NEIGHBOUR);
-const everywhere = on([OLD, CURRENT, ON_BUN]);
+const everywhere = on([...LINES, ON_BUN]);
 const CAP_FILE = "agent/extensions/context-cap.json";
 const utf16 = (text) => Buffer.from(text, "utf16le");
 

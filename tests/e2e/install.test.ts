@@ -56,9 +56,10 @@ both("pi install of the tarball, whole and with one extension enabled", async (w
 	);
 	expect(files.map((file) => basename(file)).sort())
 		.toEqual(["LICENSE", "README.md", "context-cap.ts", "package.json", "provenance.ts"]);
+	const isUnpacked = !world.line.has("0.74.0");
 	const name = "pi-provenance-and-context-cap";
-	await install(world, world.line.old ? world.path("package") : `npm:${name}@file:${tarball}`);
-	expect(installedPackages(world.path(world.line.old ? "package" : "agent/npm"))).toEqual(world.line.old ? [] : [name]);
+	await install(world, isUnpacked ? world.path("package") : `npm:${name}@file:${tarball}`);
+	expect(installedPackages(world.path(isUnpacked ? "package" : "agent/npm"))).toEqual(isUnpacked ? [] : [name]);
 	expect(await mainJob(world)).toEqual(BOTH);
 
 	const [source] = JSON.parse(readFileSync(world.path("agent/settings.json"), "utf8")).packages;

@@ -1,11 +1,12 @@
 // A switch in the picker before a prompt, and the config that governs its note.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { withExtensions } from "../support/e2e.ts";
+import { play, withExtensions } from "../support/e2e.ts";
 import { cacheBreaks, notesIn, outline, selected } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, dependency, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both, current } = withExtensions(PROVENANCE);
+const { both, since } = withExtensions(PROVENANCE);
 const SILENT = { silentModelGroups: [["*-big"]] };
 
 async function notesOfSwitch(world, options) {
@@ -73,11 +74,26 @@ both("with one model, requests are byte for byte pi's own", async (world) => {
 	expect(await talk([PROVENANCE, CONTEXT_CAP])).toEqual(bare);
 });
 
-both("a second copy, or the published package, adds no second note", async (world) => {
-	const copy = world.write("copy/provenance.ts", readFileSync(PROVENANCE));
+both("a second copy adds no second note, in a prompt, a tool result or a summary", async (world) => {
+	const talk = async (also) => {
+		const pi = await world.start({ also });
+		await play(pi, "one", GPT, "two", filler(25_000, "three"));
+		await pi.send("compact");
+		world.server.script.push(world.read(100, { before: () => pi.pick(CHAT) }));
+		await play(pi, CLAUDE, "four", "five");
+		return outline(world.last);
+	};
+	const alone = await talk([]);
+	expect(notesIn(world.last)).toHaveLength(3);
+	expect(await talk([world.write("copy/provenance.ts", readFileSync(PROVENANCE))])).toEqual(alone);
+});
+
+both("the published package's note gives way to ours, unless an older pi runs it later", async (world) => {
 	const published = dependency("pi-assistant-provenance/extensions/assistant-provenance/index.ts");
-	const { notes } = await notesOfSwitch(world, { also: [copy, published] });
-	expect(notes).toEqual([selected(CLAUDE, GPT)]);
+	const notes = async (...extensions) => (await notesOfSwitch(world, { extensions })).notes;
+	const note = selected(CLAUDE, GPT);
+	expect(await notes(published, PROVENANCE)).toEqual([note]);
+	expect(await notes(PROVENANCE, published)).toEqual(world.line.has("0.87.0") ? [note] : [note, note]);
 });
 
 both("notesInToolLoops: false leaves a tool continuation untouched", async (world) => {
@@ -106,7 +122,7 @@ both("a config.json in a shared folder counts only if it names one of our keys",
 	expect((await notesOfSwitch(world, { extensions })).notes).toHaveLength(0);
 });
 
-current("an untrusted project's file is not read", async (world) => {
+since("0.79.1")("an untrusted project's file is not read", async (world) => {
 	world.write("project/.pi/extensions/provenance.json", SILENT);
 	expect((await notesOfSwitch(world, { args: ["--no-approve"] })).notes).toHaveLength(1);
 });

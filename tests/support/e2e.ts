@@ -1,12 +1,16 @@
 import { expect, test } from "bun:test";
-import { CURRENT, fixture, LINES, World } from "./world.ts";
+import { fixture, LINES, World } from "./world.ts";
 
 export const NEIGHBOUR = fixture("neighbour.ts");
 export const ROUTER = fixture("router.ts");
 
-/** Test declarers whose bodies get a world with `extensions` loaded. No handler may have thrown by the end. */
+/**
+ * Test declarers whose bodies get a world with `extensions` loaded. No handler may have thrown by the end. `since`
+ * takes the release of pi that brought what a test needs.
+ */
 export function withExtensions(...extensions) {
 	const on = (lines) => (name, body) => {
+		if (lines.length === 0) test.skip(name, body);
 		for (const line of lines) {
 			test(`${name} (${line.name})`, async () => {
 				await using world = new World(line, extensions);
@@ -15,5 +19,13 @@ export function withExtensions(...extensions) {
 			});
 		}
 	};
-	return { on, both: on(LINES), current: on([CURRENT]) };
+	return { on, both: on(LINES), since: (release) => on(LINES.filter((line) => line.has(release))) };
+}
+
+/** Start options for a cap. */
+export const capped = (size) => ({ args: ["--context-cap", size] });
+
+/** Takes steps in order: a model key is picked, and anything else is typed. */
+export async function play(pi, ...steps) {
+	for (const step of steps) await (/^[\w-]+\/[\w-]+$/.test(step) ? pi.pick(step) : pi.prompt(step));
 }

@@ -1,5 +1,4 @@
-// A model server on loopback. It reports a request's size as its usage, at four characters a token, and honours
-// the output limit.
+// A model server on loopback. It reports a request's size as its usage, and honours the output limit.
 import { APIS } from "./wire.ts";
 
 export const tokensOf = (text) => Math.ceil(text.length / 4);
@@ -7,12 +6,32 @@ export const tokensOf = (text) => Math.ceil(text.length / 4);
 /** About `tokens` tokens of text that starts with `label`. */
 export const filler = (tokens, label = "") => label + " lorem ipsum dolor sit amet consectetur.".repeat(tokens / 10);
 
+export const chinese = (characters) => "天地玄黄宇宙洪荒日月".repeat(characters / 10);
+
+/** A tokenizer that takes 0.8 tokens for a Chinese character. */
+export function countChinese(text) {
+	const rest = text.replace(/\p{Script=Han}/gu, "");
+	return tokensOf(rest) + Math.round(0.8 * (text.length - rest.length));
+}
+
+const partsOf = (request) => [{ role: "tools", text: request.tools }, ...request.parts];
+
+/** The leading parts of `request` that `earlier` had too. */
+export function sharedParts(earlier, request) {
+	const [first, second] = [partsOf(earlier), partsOf(request)];
+	const index = second.findIndex(({ role, text }, n) => role !== first[n]?.role || text !== first[n].text);
+	return index < 0 ? second : second.slice(0, index);
+}
+
 /**
  * Ordinary requests take their steps from `script` and summaries from `summaryScript`. A step may hold `read` (call
- * that tool on a file), `text`, `servedBy`, `fail` (an HTTP status) and `before` (awaited first).
+ * that tool on a file) or any `call`, `text`, `servedBy`, `fail` (an HTTP status), `cold` (the cache has expired) and
+ * `before` (awaited first). Tests may change `traits`.
  */
 export function startServer() {
+	const traits = { count: tokensOf, reportsUsage: true, caches: false, refuses: () => false };
 	const requests = [];
+	let cache = [];
 	const script = [];
 	const summaryScript = [];
 
@@ -23,29 +42,42 @@ export function startServer() {
 		const raw = await http.text();
 		const body = JSON.parse(raw);
 		const request = { api: api.name, raw, tools: JSON.stringify(body.tools ?? []), ...api.read(body, path) };
-		request.tokens = request.parts.reduce((sum, { text }) => sum + tokensOf(text), tokensOf(request.tools));
+		const sizeOf = (parts) => parts.reduce((sum, { text }) => sum + traits.count(text), 0);
+		request.tokens = sizeOf(partsOf(request));
+		request.headers = http.headers.toJSON();
+		request.roles = (body.messages ?? body.input ?? body.contents).map(({ role, type }) => role ?? type);
 		request.isSummary = /summarization assistant/.test(request.parts[0].text);
 		const number = requests.push(request);
 
 		const step = (request.isSummary ? summaryScript : script).shift() ?? {};
 		await step.before?.();
-		if (step.fail) {
-			const message = step.fail >= 500 ? "overloaded" : "refused";
-			return Response.json({ error: { message } }, { status: step.fail, headers: { "x-should-retry": "false" } });
+		const status = step.fail ?? (traits.refuses(request) && 400);
+		if (status) {
+			const message = status >= 500 ? "overloaded" : "refused";
+			return Response.json({ error: { message } }, { status, headers: { "x-should-retry": "false" } });
 		}
-		const whole = step.text ?? (request.isSummary ? filler(300, "Summary.") : `Reply ${number}.`);
+		if (step.cold) cache = [];
+		const earlier = cache.filter(({ model }) => model === request.model);
+		const cached = Math.max(0, ...earlier.map((other) => sizeOf(sharedParts(other, request))));
+		const isCovered = (other) =>
+			other.model === request.model && sharedParts(other, request).length > other.parts.length;
+		if (traits.caches) cache = [...cache.filter((other) => !isCovered(other)), request];
+		const whole = step.text ?? (request.isSummary ? filler(300, `Summary ${number}.`) : `Reply ${number}.`);
 		const text = whole.slice(0, (request.limit ?? Infinity) * 4);
+		// Anthropic writes to its cache only when asked, and has a price for it.
+		const written = traits.caches && raw.includes('"cache_control"') ? request.tokens - cached : 0;
+		request.usage = { input: request.tokens, cached, written, output: traits.count(text) };
 		const events = api.answer({
 			text,
 			cut: text !== whole,
-			call: step.read && { id: `call_${number}`, name: "read", args: { path: step.read } },
+			call: (step.read || step.call) && { id: `call_${number}`, name: "read", args: { path: step.read }, ...step.call },
 			model: step.servedBy ?? request.model,
-			input: request.tokens,
-			output: tokensOf(text),
+			...traits.reportsUsage ? request.usage : { input: 0, cached: 0, written: 0, output: 0 },
 		});
 		return new Response(events, { headers: { "content-type": "text/event-stream" } });
 	}
 
 	const server = Bun.serve({ hostname: "127.0.0.1", port: 0, idleTimeout: 0, fetch });
-	return { url: `http://127.0.0.1:${server.port}`, requests, script, summaryScript, stop: () => server.stop(true) };
+	const url = `http://127.0.0.1:${server.port}`;
+	return { url, traits, requests, script, summaryScript, stop: () => server.stop(true) };
 }

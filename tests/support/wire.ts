@@ -1,5 +1,6 @@
-// The four wire APIs. For each: how to read a request, and the server-sent events that answer it.
-// A reply is { text, call?: { id, name, args }, cut, model, input, output }.
+// The five wire APIs. For each: how to read a request, and the server-sent events that answer it.
+// A reply is { text, call?: { id, name, args }, cut, model, input, cached, written, output }. `input` is the
+// whole request; only the first two APIs report the cache.
 
 const blocks = (content) => typeof content === "string" ? [{ type: "text", text: content }] : content ?? [];
 const textOf = (content) => blocks(content).map((block) => block.text ?? "").join("");
@@ -24,9 +25,21 @@ const anthropic = {
 			),
 		],
 	}),
-	answer: ({ text, call, cut, model, input, output }) =>
+	answer: ({ text, call, cut, model, input, cached, written, output }) =>
 		named([
-			{ type: "message_start", message: { id: "msg", model, usage: { input_tokens: input, output_tokens: 0 } } },
+			{
+				type: "message_start",
+				message: {
+					id: "msg",
+					model,
+					usage: {
+						input_tokens: input - cached - written,
+						cache_read_input_tokens: cached,
+						cache_creation_input_tokens: written,
+						output_tokens: 0,
+					},
+				},
+			},
 			{
 				type: "content_block_start",
 				index: 0,
@@ -64,22 +77,30 @@ const completions = {
 				: { role: { tool: "result", developer: "system" }[role] ?? role, text: textOf(content) }
 		),
 	}),
-	answer({ text, call, cut, model, input, output }) {
+	answer({ text, call, cut, model, input, cached, output }) {
 		const tool = call && { name: call.name, arguments: JSON.stringify(call.args) };
 		const delta = call
 			? { tool_calls: [{ index: 0, id: call.id, type: "function", function: tool }] }
 			: { content: text };
+		const usage = {
+			prompt_tokens: input,
+			completion_tokens: output,
+			total_tokens: input + output,
+			prompt_tokens_details: { cached_tokens: cached },
+		};
 		return plain([
-			{ id: "chat", model, choices: [{ index: 0, delta }] },
+			{ id: "chat", model, choices: [{ index: 0, delta, finish_reason: null }] },
 			{
 				id: "chat",
 				model,
 				choices: [{ index: 0, delta: {}, finish_reason: cut ? "length" : call ? "tool_calls" : "stop" }],
+				usage,
 			},
-			{ id: "chat", model, choices: [], usage: { prompt_tokens: input, completion_tokens: output } },
 		]) + "data: [DONE]\n\n";
 	},
 };
+
+const mistral = { ...completions, name: "mistral-conversations", path: /\/v1\/chat\/completions$/ };
 
 const responses = {
 	name: "openai-responses",
@@ -142,4 +163,4 @@ const gemini = {
 		}]),
 };
 
-export const APIS = [anthropic, completions, responses, gemini];
+export const APIS = [anthropic, mistral, completions, responses, gemini];

@@ -1,5 +1,5 @@
 // A scratch home, project and model server in which real pi runs, with an environment built from nothing.
-import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import process from "node:process";
@@ -13,26 +13,28 @@ export const fixture = (name) => join(ROOT, "tests/fixtures", name);
 export const dependency = (path) => join(ROOT, "node_modules", path);
 
 const NODE_22 = dependency("node/bin/node");
+
+/** The pi that is installed in `folder`. `has` tells whether it is a given release or a later one. */
+function lineIn(folder, runtime = NODE_22) {
+	const { version, bin } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
+	const has = (release) => Bun.semver.order(version, release) >= 0;
+	return { name: `pi ${version}`, version, has, runtime, cli: join(folder, bin.pi) };
+}
+
 /** The old line runs on the machine's own Node when npm started us, which shows Node 20 at work. */
-export const OLD = {
-	name: "pi 0.73.1",
-	old: true,
-	runtime: process.env.npm_node_execpath ?? NODE_22,
-	cli: dependency("@mariozechner/pi-coding-agent/dist/cli.js"),
-};
-export const CURRENT = {
-	name: "pi 1.10.0",
-	runtime: NODE_22,
-	cli: dependency("@earendil-works/pi-coding-agent/dist/bundle/cli.js"),
-};
-export const ON_BUN = { ...CURRENT, name: "pi 1.10.0 on Bun", runtime: process.execPath };
-export const LINES = [OLD, CURRENT];
+export const OLD = lineIn(dependency("@mariozechner/pi-coding-agent"), process.env.npm_node_execpath);
+/** Set by tests/release.ts, whose pi then stands in for both lines. */
+export const OTHER_PI = process.env.OTHER_PI;
+export const CURRENT = lineIn(OTHER_PI ?? dependency("@earendil-works/pi-coding-agent"));
+export const ON_BUN = { ...CURRENT, name: `${CURRENT.name} on Bun`, runtime: process.execPath };
+export const LINES = OTHER_PI ? [CURRENT] : [OLD, CURRENT];
 
 /** One model for each wire API, all with a native window of a million tokens. Only CLAUDE is capped by default. */
 export const CLAUDE = "lab/claude-big";
 export const CHAT = "chat/kimi-big";
 export const GPT = "resp/gpt-big";
 export const GEMINI = "goo/gemini-big";
+export const MISTRAL = "mis/mistral-big";
 export const NATIVE = 1_000_000;
 
 function providers(baseUrl) {
@@ -43,6 +45,7 @@ function providers(baseUrl) {
 		chat: provider("openai-completions", model("kimi-big")),
 		resp: provider("openai-responses", model("gpt-big")),
 		goo: provider("google-generative-ai", model("gemini-big")),
+		mis: provider("mistral-conversations", model("mistral-big")),
 	};
 }
 
@@ -85,12 +88,20 @@ export class World {
 
 	/** Start options under which pi trusts the project. The old line has no notion of trust. */
 	get trusting() {
-		return { args: this.line.old ? [] : ["--approve"] };
+		return { args: this.line.has("0.79.1") ? ["--approve"] : [] };
 	}
 
 	/** The requests so far, without summaries. */
 	get turns() {
 		return this.server.requests.filter((request) => !request.isSummary);
+	}
+
+	get answered() {
+		return this.turns.filter((request) => request.usage);
+	}
+
+	get largest() {
+		return Math.max(...this.turns.map((request) => request.tokens));
 	}
 
 	get last() {

@@ -29,10 +29,6 @@ test.each([
 	['{ "cap": “150k” }', "use straight quotes"],
 	['{ "cap": "150k” }', "use straight quotes"],
 	['{ "cap”: "150k" }', "use straight quotes"],
-	['{ "matchPattern": [] }', 'unknown key "matchPattern"; did you mean "matchPatterns"?'],
-	['{ "maxTokens": 1 }', /unknown key "maxTokens"; did you mean "\w+"\? The keys are cap, /],
-	['{ "__proto__": { "cap": 1000 } }', 'unknown key "__proto__"'],
-	['{ "constructor": 1 }', 'unknown key "constructor"'],
 	['{ "cap": 200 }', /cap is 200; expected a count .* Did you mean "200k"\?/],
 	['{ "appliesOver": "25%" }', 'appliesOver is "25%"; expected a token count'],
 	['{ "matchPatterns": "claude" }', 'matchPatterns is "claude"; expected a list'],
@@ -44,6 +40,24 @@ test.each([
 ])("context-cap explains %j", (text, message) => expect(() => parseCap(text)).toThrow(message));
 
 test.each([
+	["matchPattern", '; did you mean "matchPatterns"?'],
+	["cpa", '; did you mean "cap"?'],
+	["modles", '; did you mean "models"?'],
+	["applies_over", '; did you mean "appliesOver"?'],
+	["maxTokens", "."],
+	["enabled", "."],
+	["__proto__", "."],
+	["constructor", "."],
+])("context-cap skips the key %j with a warning, and keeps the rest", (key, hint) => {
+	const { cap, warnings } = parseCap(`{ "cap": 2000, "${key}": { "cap": 1000 } }`, "file");
+	expect(cap.value).toBe(2000);
+	expect(warnings).toEqual([
+		`Skipped in file: unknown key "${key}"${hint} The keys are cap, appliesOver, matchPatterns, models`,
+	]);
+});
+
+test.each([
+	['{ "maxTokens": 1 }', 'unknown key "maxTokens". The keys are silentModelGroups, notesInToolLoops'],
 	['{ "silentModelGroups": ["claude-*"] }', /silentModelGroups\[0\] is "claude-\*"; expected .*\[\["claude-\*"\]/],
 	['{ "silentModelGroups": [["a", null]] }', "silentModelGroups[0][1] is null"],
 	['{ "silentModelGroups": {} }', "silentModelGroups is {}"],

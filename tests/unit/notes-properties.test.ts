@@ -1,174 +1,132 @@
-// Generated conversations, kept by pi's own session manager, and the rules that every request must obey.
-import { afterAll, expect, setSystemTime, test } from "bun:test";
-import { SessionManager } from "@earendil-works/pi-coding-agent";
-import { addNotes, readHistory } from "../../provenance.ts";
-import { author, call, custom, failure, reply, result, user } from "../support/messages.ts";
-import { seeded } from "../support/random.ts";
+// The three rules that every request obeys: same shape, true and cached.
+import { expect, test } from "bun:test";
+import { convertToLlm } from "@earendil-works/pi-coding-agent";
+import { embedNotes } from "../../provenance.ts";
+import { converse, ROUTER } from "../support/conversations.ts";
+import { author, keyOf } from "../support/messages.ts";
+import { NOTE, withoutNotes } from "../support/notes.ts";
 
-const ROUTER = "router/auto";
 const MODELS = ["p/a", "p/b", "q/c"];
-const keyOf = (message) => `${message.provider}/${message.model}`;
-const isNote = (message) => message.customType === "assistant-model-provenance";
-const isReply = (message) => message.role === "assistant" && message.stopReason !== "error";
-afterAll(() => setSystemTime());
-
-/** Plays one conversation and returns its requests. `epoch` rises whenever pi itself rewrites the conversation. */
-function converse(seed, models, selections, { failures = 20, summaries = 15 } = {}) {
-	const { below, chance, pick } = seeded(seed);
-	const session = SessionManager.inMemory();
-	const requests = [];
-	/** By summary text, the authors that it hides. */
-	const hidden = new Map();
-	let [now, epoch, selection, routedTo] = [1e12, 0, undefined, pick(models)];
-	let history;
-	const tick = () => (setSystemTime(now += 2), String(now));
-	const append = (build) => session.appendMessage(build(tick()));
-	const select = () => (tick(), session.appendModelChange(...(selection = pick(selections)).split("/")));
-	const authorsOf = (entries) =>
-		entries.flatMap((e) =>
-			e.type === "branch_summary" ? hidden.get(e.summary) : isReply(e.message ?? {}) ? keyOf(e.message) : []
-		);
-
-	function send() {
-		const routed = selection === ROUTER;
-		if (chance(30)) routedTo = pick(models);
-		const input = session.buildSessionContext().messages;
-		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
-		const output = addNotes(input, routed ? undefined : author(selection), undefined, history);
-		const request = {
-			to: routed ? routedTo : selection,
-			routed,
-			input,
-			output,
-			epoch,
-			hidden,
-			failed: chance(failures),
-		};
-		requests.push(request);
-		tick();
-		const answer = (request.failed ? failure : chance(40) ? call : reply)(request.to);
-		if (chance(15)) select();
-		return [answer, append(() => answer)];
-	}
-
-	function run() {
-		if (chance(15)) session.appendCustomMessageEntry("other", tick(), true);
-		else append(user);
-		for (;;) {
-			const [{ stopReason }, id] = send();
-			if (stopReason === "stop" || (stopReason === "error" && chance(50))) return;
-			if (stopReason === "error") session.appendContextEdit(id, null);
-			else append(result), append(result);
-			if (chance(15)) append(chance(70) ? user : custom);
-		}
-	}
-
-	function summarise() {
-		const branch = session.getBranch();
-		const previous = branch.findLastIndex((entry) => entry.type === "compaction");
-		const points = branch.filter((entry, index) => index > previous && entry.message?.role === "assistant");
-		if (points.length < 2) return;
-		const [text, point] = [tick(), points[below(points.length - 1)]];
-		const index = branch.indexOf(point);
-		const compacts = point.message.stopReason !== "stop" || chance(50);
-		hidden.set(text, authorsOf(compacts ? branch.slice(0, index) : branch.slice(index + 1)));
-		if (compacts) session.appendCompaction(text, point.id, 0);
-		else session.branchWithSummary(point.id, text), select();
-		epoch++;
-	}
-
-	select();
-	for (let turn = 0; turn < 12; turn++) {
-		if (chance(35)) select();
-		run();
-		if (chance(summaries)) summarise();
-	}
-	return requests;
-}
-
-const generate = (...args) => Array.from({ length: 300 }, (_, seed) => converse(seed + 1, ...args));
-const direct = generate(MODELS, MODELS);
-const routed = generate(MODELS, [ROUTER]);
+const generate = (...args) => Array.from({ length: 150 }, (_, seed) => converse(seed + 1, ...args));
+const unmixed = [MODELS, [ROUTER]].flatMap((picks) =>
+	[false, true].flatMap((frozen) => generate(MODELS, picks, { frozen }))
+);
+// A routed answer is known by its timestamp, so here no two answers share one.
 const mixed = generate(MODELS, [...MODELS, ROUTER]);
-const all = [...direct, ...routed, ...mixed].flat();
+const all = [...unmixed, ...mixed].flat();
 
-/** Each pair of successive requests to one model in which the second, as the wire shows it, does not extend the first. */
-function brokenCaches(requests) {
-	const last = new Map();
-	return requests.flatMap(({ to, epoch, routed, output }) => {
-		const sent = output.filter((m) => m.stopReason !== "error").map((m) => isNote(m) ? m.content : m.timestamp).join(
-			"\n",
-		);
-		const before = last.get(`${to} ${epoch}`);
-		last.set(`${to} ${epoch}`, { sent, routed });
-		return !before || sent.startsWith(before.sent) ? [] : [[before, { sent, routed }]];
+const textOf = ({ content }) => typeof content === "string" ? content : content.map((part) => part.text).join("\n");
+/** What reaches the model: pi leaves out failed and empty replies. */
+const wire = (messages) => convertToLlm(messages).filter((m) => m.role !== "assistant" || m.writer);
+const transcript = (messages) => wire(messages).map((m) => `${m.role}: ${textOf(m)}`);
+const namesIn = (note) => note.match(/\w+\/(Vendor\/)?[\w-]+/g).map((name) => name.replace(/Vendor\/|-\d{8}/g, ""));
+const stretches = (names) => names.filter((name, index) => name && name !== names[index - 1]);
+
+/**
+ * A reader who knows only the notes' wording. Between two places that hold notes, the authors that the notes name must
+ * be the true ones, in their order. Returns what it got wrong.
+ */
+function misreadings({ output, to, routed }) {
+	const wrong = [];
+	let current;
+	let replies = [];
+	for (const message of wire(output)) {
+		if (message.writer) replies.push(message);
+		const notes = (textOf(message).match(NOTE) ?? []).filter((note) => note.startsWith("[Model handoff"));
+		// pi hands on the user's own messages as they are, and rebuilds the others.
+		const isTyped = message.role === "user" && output.includes(message);
+		const truth = stretches([current, ...replies.map((reply) => reply.writer)]);
+		if (isTyped && !notes.length && truth.length > 1) wrong.push(`${truth} is untold at the next prompt`);
+		if (!notes.length) continue;
+		const told = notes.flatMap(namesIn);
+		const past = notes.at(-1).includes("passed") ? told : told.slice(0, -1);
+		if (String(stretches([current, ...past])) !== String(truth)) wrong.push(`told ${past}, but it was ${truth}`);
+		if (notes.at(-1).includes("user message") && !isTyped) wrong.push("no user message follows");
+		current = told.at(-1);
+		replies = [];
+	}
+	// What is left untold must be the doing of a router, or of a server behind one id.
+	const unnoted = [...replies, ...routed ? [] : [author(to)]];
+	const everyReply = output.filter((message) => message.writer);
+	for (const [index, reply] of unnoted.entries()) {
+		const previous = everyReply[everyReply.length - replies.length + index - 1];
+		if (!previous || reply.routed) continue;
+		const expected = [keyOf(previous), index ? previous.writer : current ?? previous.writer];
+		if (!expected.includes(keyOf(reply))) wrong.push(`the pick of ${keyOf(reply)} is untold`);
+	}
+	return wrong;
+}
+
+/** The requests that do not extend the last one that their model answered, each with that one. */
+function cacheBreaks(requests) {
+	const answered = new Map();
+	return requests.flatMap((request) => {
+		const before = answered.get(`${request.to} ${request.epoch}`);
+		if (request.answered) answered.set(`${request.to} ${request.epoch}`, request);
+		return before && !extend(before, request) ? [[before, request]] : [];
 	});
 }
 
-function isTrue({ output, to, hidden, routed }, index) {
-	const text = output[index].content;
-	const [from, next] = text.match(/\w+\/\w+/g);
-	const [before, after] = [output.slice(0, index), output.slice(index + 1).filter((m) => !isNote(m))];
-	if (text.includes("router") || after[0]?.role === "toolResult") return false;
-	if (text.includes("history")) {
-		return text.match(/\w+\/\w+/g).join() === [...new Set(hidden.get(before.at(-1).summary))].join();
-	}
-	const authors = before.filter(isReply).map(keyOf);
-	if (text.includes("passed")) {
-		const turn = Math.max(0, before.findLastIndex((m) => m.role === "user"));
-		const since = authors.slice(Math.max(0, before.slice(0, turn).filter(isReply).length - 1));
-		return after[0].role === "user" && since.join().includes(`${from},${next}`);
-	}
-	const answer = after.find(isReply);
-	const isNamed = (answer && keyOf(answer) === next) || (!routed && to === next);
-	return from === authors.at(-1) && from !== next && isNamed &&
-		(!text.includes("user message") || after[0].role === "user");
+function extend(before, after) {
+	const later = transcript(after.output);
+	return transcript(before.output).every((line, index) => line === later[index]);
 }
 
-test("the generator reaches every kind of note", () => {
-	const notes = all.flatMap(({ output }) => output.filter(isNote).map((note) => note.content));
-	for (const kind of ["was selected", "continues from", "passed from", "Model history"]) {
-		expect(notes.filter((note) => note.includes(kind)).length).toBeGreaterThan(1000);
+test("the generator reaches every kind of note, in every kind of message", () => {
+	const carriers = all.flatMap(({ output }) => transcript(output)).filter((line) => line.includes("[Model"));
+	for (const kind of [/^user.*was selected/s, /^user.*continues/s, /^toolResult.*continues/s, /passed/, /history/]) {
+		expect(carriers.filter((line) => kind.test(line)).length).toBeGreaterThan(300);
 	}
 });
 
-test("every note is true and names physical models only", () => {
-	expect(all.flatMap((request) => request.output.filter((m, index) => isNote(m) && !isTrue(request, index)))).toEqual(
-		[],
+test("same shape: a request differs from pi's own only by the notes' text", () => {
+	const isIntact = ({ input, output }) =>
+		String(input.map((m) => m.role)) === String(output.map((m) => m.role)) &&
+		String(transcript(output).map(withoutNotes)) === String(transcript(input));
+	expect(all.filter((request) => !isIntact(request)).length).toBe(0);
+});
+
+test("same shape: with one model, the request is the very list that came in", () => {
+	const requests = generate(["p/a"], ["p/a", ROUTER], { fallbacks: 0 }).flat();
+	expect(requests.filter(({ input, noted }) => input !== noted).length).toBe(0);
+});
+
+test("true: a reader of the notes gives every reply to the model that wrote it", () => {
+	expect(all.flatMap(misreadings).slice(0, 5)).toEqual([]);
+});
+
+test("true: a summary's note names the authors that it hides", () => {
+	const summaries = all.flatMap(({ output, hidden }) =>
+		output.filter((m) => m.summary?.includes("[Model history")).map(({ summary }) => {
+			const truth = [...new Set(hidden.get(withoutNotes(summary)))];
+			return [namesIn(summary.match(NOTE)[0]), truth.slice(0, truth.length > 4 ? 3 : 4)];
+		})
 	);
+	expect(summaries.filter(([told, truth]) => String(told) !== String(truth)).slice(0, 5)).toEqual([]);
 });
 
-test("a model that takes over by selection is told so", () => {
-	const untold = all.filter(({ to, routed, output }) => {
-		const last = output.findLastIndex(isReply);
-		const told = output.slice(last).filter((m) => isNote(m) && m.content.includes(`Current assistant model ${to}`));
-		return told.length !== Number(!routed && last >= 0 && keyOf(output[last]) !== to);
-	});
-	expect(untold.length).toBe(0);
+test("cached: each request to a model extends the last one that it answered", () => {
+	expect(unmixed.flatMap(cacheBreaks).length).toBe(0);
+	expect(generate(MODELS, [...MODELS, ROUTER], { summaries: 0 }).flatMap(cacheBreaks).length).toBe(0);
 });
 
-test("each request to a model extends the previous one", () => {
-	expect([...direct, ...routed].flatMap(brokenCaches)).toEqual([]);
+test("cached: so it does after a summary when routing and picking mix, but for routed requests", () => {
+	expect(mixed.flatMap(cacheBreaks).filter(([, request]) => !request.routed).length).toBe(0);
 });
 
-test("so it does when routing and picking mix, but for routed requests after a failure or a summary", () => {
-	expect(generate(MODELS, [...MODELS, ROUTER], { failures: 0, summaries: 0 }).flatMap(brokenCaches)).toEqual([]);
-	expect(mixed.flatMap(brokenCaches).filter((pair) => !pair.some(({ routed }) => routed))).toEqual([]);
+test("cached: prompting a model again after its failure leaves the notes where they were", () => {
+	const retries = all.slice(1).map((request, index) => [all[index], request]).filter(([failed, next]) =>
+		!failed.answered && !failed.routed && !next.routed && failed.to === next.to && failed.epoch === next.epoch &&
+		next.input[failed.input.length]?.role === "assistant"
+	);
+	expect(retries.length).toBeGreaterThan(300);
+	expect(retries.filter((pair) => !extend(...pair)).length).toBe(0);
 });
 
-test("picking a model that the router has used keeps its cache, after a summary too", () => {
-	const broken = generate(MODELS, [...MODELS, ROUTER, ROUTER], { failures: 0, summaries: 40 }).flatMap(brokenCaches);
-	expect(broken.filter(([, second]) => !second.routed)).toEqual([]);
-});
-
-test("with one model, the request is the very list that came in", () => {
-	expect(generate(["p/a"], ["p/a", ROUTER]).flat().filter(({ input, output }) => input !== output).length).toBe(0);
-});
-
-test("taking the notes out gives back the input, uncopied", () => {
-	const intact = ({ input, output }) => {
-		const rest = output.filter((message) => !isNote(message));
-		return rest.length === input.length && rest.every((message, index) => message === input[index]);
-	};
-	expect(all.filter((request) => !intact(request)).length).toBe(0);
+test("embedNotes copies only the messages that take a note, and adds none twice", () => {
+	const isThrifty = ({ input, noted, output }) =>
+		output.every((m, index) => m === input[index] || JSON.stringify(m).includes("[Model")) &&
+		!JSON.stringify(input).includes("[Model") &&
+		String(transcript(embedNotes(noted.map((m) => output[input.indexOf(m)] ?? m)))) === String(transcript(output));
+	expect(mixed.flat().filter((request) => !isThrifty(request)).length).toBe(0);
 });

@@ -1,7 +1,7 @@
 // Conversations as a person reads them. Each lists its messages, with the expected notes as strings among them.
 import { expect, test } from "bun:test";
 import { addNotes, parseConfig } from "../../provenance.ts";
-import { author, call, custom, failure, reply, result, user } from "../support/messages.ts";
+import { author, call, custom, empty, failure, reply, result, user } from "../support/messages.ts";
 import { continues, covers, passed, selected } from "../support/notes.ts";
 
 const GPT = "openai/gpt-5.5";
@@ -55,16 +55,83 @@ sends("credits no aborted reply", OPUS, [user("a"), reply(GPT, { stopReason: "ab
 
 sends("stays where a failed try got it", OPUS, [reply(GPT), selected(GPT, OPUS), user("a"), failure(OPUS), user("b")]);
 
+sends("stays where a failed try got it in a tool loop", OPUS, [
+	call(GPT),
+	result(),
+	continues(GPT, OPUS),
+	failure(OPUS),
+	user("Again"),
+]);
+
 sends("hides a failed try from a third model", GEMINI, [
 	reply(GPT),
+	selected(GPT, GEMINI),
 	user("Review it"),
 	failure(OPUS),
-	selected(GPT, GEMINI),
 	user("You then"),
 ]);
 
-sends("tells each of a server's switches once", "router/auto", [
+sends("credits no empty reply", GPT, [reply(GPT), user("a"), empty(OPUS), user("b")]);
+sends("takes white space for empty", GPT, [reply(GPT), reply(OPUS, { content: [{ type: "text", text: "\n" }] })]);
+sends("avoids a message that pi leaves out", OPUS, [call(GPT), result(), continues(GPT, OPUS), custom("")]);
+
+sends("tells a pick afterwards if its request had no place for a note", OPUS, [
+	reply(GPT),
+	custom(""),
+	reply(OPUS),
+	passed(GPT, OPUS),
+	user("a"),
+]);
+
+sends("tells a fallback before a later pick in the same loop", GPT, [
+	call(OPUS),
+	result(),
+	{ ...call(OPUS), responseModel: "claude-sonnet-4-6" },
+	result(),
+	passed(OPUS, SONNET),
+	continues(SONNET, GPT),
+]);
+
+sends("tells a fallback on the first reply after a pick", OPUS, [
+	reply(GPT),
+	selected(GPT, OPUS),
+	user("a"),
+	reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
+	passed(OPUS, SONNET),
+	user("b"),
+]);
+
+for (
+	const [id, responseModel, isOther] of [
+		["claude-sonnet-4-0", "claude-sonnet-4-20250514"],
+		["claude-opus-5.5", "claude-opus-5-5"],
+		["anthropic/claude-sonnet-4.5", "anthropic/claude-4.5-sonnet-20250929"],
+		["us.anthropic.claude-opus-4-1-20250805-v1:0", "claude-opus-4-1"],
+		["mistral-large-latest", "mistral-large-2411"],
+		["qwen3-32b:free", "/models/Qwen3-32B.gguf"],
+		["claude-opus-5", "claude-opus-5-5", true],
+		["claude-opus-4-5", "claude-opus-5-4", true],
+		["gpt-5", "gpt-5-mini", true],
+		["qwen3:8b", "qwen3:32b", true],
+	]
+) {
+	sends(`takes ${responseModel} for ${isOther ? "another model than" : "a name of"} ${id}`, `p/${id}`, [
+		reply(`p/${id}`),
+		reply(`p/${id}`, { responseModel }),
+		...isOther ? [passed(`p/${id}`, `p/${responseModel}`)] : [],
+		user("a"),
+	]);
+}
+
+sends("tells two dated ids apart when the user picks them", "p/gpt-4o-2024-08-06", [
+	reply("p/gpt-4o-2024-05-13"),
+	selected("p/gpt-4o-2024-05-13", "p/gpt-4o-2024-08-06"),
+	user("a"),
+]);
+
+sends("tells each of a server's switches, in order", "router/auto", [
 	...["a", "b", "a", "b"].flatMap((id) => [reply("router/auto", { responseModel: id }), result()]),
+	passed("router/a", "router/b"),
 	passed("router/b", "router/a"),
 	passed("router/a", "router/b"),
 	user("Next"),
@@ -103,6 +170,20 @@ sends("matches a pattern without a slash to the id alone", SONNET, [
 sends("is silent about a server's switch within a group", "x/auto", [
 	reply("x/auto", { responseModel: "claude-a" }),
 	reply("x/auto", { responseModel: "claude-b" }),
+	user("a"),
+], silent(["claude-*"]));
+
+sends("is silent about a group's id that the server calls otherwise", OPUS, [
+	reply(OPUS),
+	user("a"),
+	reply("azure/ours", { responseModel: "gpt-5.5" }),
+	user("b"),
+], silent(["claude-*", "ours"]));
+
+sends("speaks of a fallback that leaves a group", OPUS, [
+	reply(OPUS),
+	reply(OPUS, { responseModel: "glm-5" }),
+	passed(OPUS, "anthropic/glm-5"),
 	user("a"),
 ], silent(["claude-*"]));
 
