@@ -161,80 +161,60 @@ function measure(messages: Message[]): { reported: number; unreported: number; a
 	return { ...size, afterCompaction: Math.min(left, ...messages.filter(isMeasured).map(requestSize)) };
 }
 
-/** A compaction that takes out less than half a stretch is not worth its summary and its cold cache. */
-function canHelp(messages: Message[], { keepRecentTokens, stretch }: Status): boolean {
+/** The messages that pi would summarise. None, if they are under half a stretch and so not worth a cold cache. */
+function worthSummarising(messages: Message[], keepRecentTokens: number, stretch: number): Message[] {
 	const conversation = messages.filter(({ role }) => role !== "system" && role !== "compactionSummary");
 	const entries = conversation.map((message) => ({ type: "message", message }) as never);
-	const { firstKeptEntryIndex } = host.findCutPoint(entries, 0, entries.length, keepRecentTokens);
-	return estimate(conversation.slice(0, firstKeptEntryIndex)) >= stretch / 2;
+	const old = conversation.slice(
+		0,
+		host.findCutPoint(entries, 0, entries.length, keepRecentTokens).firstKeptEntryIndex,
+	);
+	return estimate(old) >= stretch / 2 ? old : [];
+}
+
+/** If a conversation about to hold `tokens` should be compacted, the line that pi's own count of it is to cross. */
+function compactionLine(messages: Message[], tokens: number, status: Status): number | undefined {
+	const excess = tokens - status.threshold;
+	if (excess <= 0 || !worthSummarising(messages, status.keepRecentTokens, status.stretch).length) return;
+	// pi counts the reported size, or less if an extension has pruned since. 0.73.1 counts 0 after an aborted reply.
+	const wasAborted = messages.findLast((message) => message.role === "assistant")?.stopReason === "aborted";
+	return wasAborted ? -1 : Math.max(0, measure(messages).reported - excess);
 }
 
 // ---- Rules: what a branch would have cost ----
 
 const CACHE_LIFE_MS = 5 * 60_000;
 const TYPICAL_SUMMARY = 1000;
-const TOO_FEW_TO_SCALE = 5000;
 
 type Bill = { dollars: number; inputTokens: number; compactions: number };
-type Terms = Omit<Facts, "cap"> & { cost: Model["cost"]; checksInRun: boolean; cachesSummaries: boolean };
-/** Sizes ahead of the message, had nothing been compacted: by the provider's count and by our estimate. */
-type Step = { message: Message; before: number; estimated: number; compaction?: Pi.CompactionEntry };
-/** `fixed` is the size of the system prompt and tools, and `scale` the provider's count over our estimate. */
-type Work = { steps: Step[]; fixed: number; scale: number; summary: number };
+/** One request: the messages that it adds, from the last reply on, any compaction before it, and its own reply. */
+type Turn = { added: Message[]; compaction?: Pi.CompactionEntry; reply?: Reply };
 
-function workOf(branch: Pi.SessionEntry[]): Work {
-	const steps: Step[] = [];
-	const requests: Step[] = [];
-	const next: Omit<Step, "message"> = { before: 0, estimated: 0 };
-	let scale = 1;
+/** The last turn has no reply. It stands for pi's check after the last run. */
+function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
+	const turns: Turn[] = [{ added: [] }];
 	for (const entry of branch) {
-		if (entry.type === "compaction") next.compaction = entry;
-		const message = entry.type === "custom_message" ? promptOf(entry.content) : "message" in entry && entry.message;
-		if (!message || message.role === "system") continue;
-		if (requestSize(message)) {
-			const [first = next, last] = [requests[0], requests.at(-1)];
-			const isComparable = !last || last.compaction === next.compaction;
-			if (isComparable) next.before = (last?.before ?? 0) + requestSize(message) - requestSize(last?.message);
-			else next.before = last.before + (next.estimated - last.estimated) * scale;
-			scale = (next.before - first.before + TOO_FEW_TO_SCALE) / (next.estimated - first.estimated + TOO_FEW_TO_SCALE);
-			requests.push({ ...next, message });
-		}
-		steps.push({ ...next, message });
-		next.before += estimate([message]);
-		next.estimated += estimate([message]);
+		const turn = turns.at(-1)!;
+		if (entry.type === "compaction") turn.compaction = entry;
+		if (entry.type === "custom_message") turn.added.push(promptOf(entry.content));
+		if (entry.type !== "message" || entry.message.role === "system") continue;
+		if (requestSize(entry.message)) {
+			turn.reply = entry.message as Reply;
+			turns.push({ added: [turn.reply] });
+		} else turn.added.push(entry.message);
 	}
-	// An empty prompt stands for pi's check after the last run.
-	steps.push({ ...next, message: promptOf("") });
-	const fixed = requests[0] ? Math.max(0, requests[0].before - requests[0].estimated * scale) : 0;
-	const summary = next.compaction ? estimate([promptOf(next.compaction.summary)]) * scale : TYPICAL_SUMMARY;
-	return { steps, fixed, scale, summary };
+	return turns;
 }
 
-/** For each step before which pi compacts under `cap`, or without one did compact, the first step that it keeps. */
-function cutsUnder({ steps, fixed, summary }: Work, terms: Terms, cap?: number): Map<number, number> {
-	const cuts = new Map<number, number>();
-	const piSizes = steps.map(({ message }) => host.estimateTokens(message as never));
-	let [cut, kept, dropped, afterCompaction] = [0, 0, 0, 0];
-	for (const [index, { message, before, compaction }] of steps.entries()) {
-		// pi keeps the latest messages by its own estimate, and never starts on a tool result.
-		for (kept += piSizes[index - 1] ?? 0; cut < index - 1; cut++) {
-			if (kept - piSizes[cut]! < terms.keepRecentTokens && steps[cut]!.message.role !== "toolResult") break;
-			kept -= piSizes[cut]!;
-		}
-		const isChecked = message.role === "user" || (message.role === "assistant" && terms.checksInRun);
-		const newest = message.role === "user" ? steps[index]! : steps[index - 1] ?? steps[0]!;
-		const tokens = newest.before + estimate([newest.message]) - dropped;
-		const { threshold, stretch } = planFor({ ...terms, cap: cap ?? terms.native }, afterCompaction);
-		const saving = steps[cut]!.before - fixed - summary - dropped;
-		const isDue = cap
-			? isChecked && tokens > threshold && saving >= stretch / 2
-			: compaction !== steps[index - 1]?.compaction;
-		if (!isDue) continue;
-		cuts.set(index, cut);
-		dropped += saving;
-		afterCompaction = before - dropped;
-	}
-	return cuts;
+/** The provider's count over our estimate, and by its count, the system prompt with the tools, and a summary. */
+function sizesOf(turns: Turn[]): { scale: number; fixed: number; summary: number } {
+	const measured = turns.slice(1).filter(({ reply, compaction }) => reply && !compaction);
+	const growth = measured.reduce((sum, { added, reply }) => sum + requestSize(reply) - requestSize(added[0]), 0);
+	// The 5,000 on both sides keeps a few short messages from setting the scale.
+	const scale = Math.max(0, growth + 5000) / (estimate(measured.flatMap(({ added }) => added)) + 5000);
+	const fixed = Math.max(0, requestSize(turns[0]!.reply) - estimate(turns[0]!.added) * scale);
+	const text = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
+	return { scale, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
 }
 
 /** The price of a request. What no cache serves is billed as in `like`: as plain input, or as a write to the cache. */
@@ -247,46 +227,58 @@ function price(cost: Model["cost"], size: number, cached: number, like: Partial<
 	return ((size - cached) * uncachedRate + cached * rates.cacheRead + output * rates.output) / 1e6;
 }
 
-/** How much of the `last` request to the same model had left the cache by `step`. Infinity is all of it. */
-function cacheLoss(step: Step, last: Step, fixed: number): number {
+/** How much of the request that `last` answered had left the cache by `reply`. Infinity is all of it. */
+function cacheLoss(last: Reply, reply: Reply, compactedAt: number, fixed: number): number {
 	// A compaction hides whether the cache would have held, so the clock decides.
-	const isRecent = step.message.timestamp - last.message.timestamp < CACHE_LIFE_MS;
-	if (step.compaction !== last.compaction) return isRecent ? 0 : Infinity;
-	const lost = requestSize(last.message) - (step.message as Reply).usage.cacheRead;
-	return lost > 0.9 * (requestSize(last.message) - fixed) ? Infinity : lost;
+	if (last.timestamp <= compactedAt) return reply.timestamp - last.timestamp < CACHE_LIFE_MS ? 0 : Infinity;
+	const lost = requestSize(last) - reply.usage.cacheRead;
+	return lost > 0.9 * (requestSize(last) - fixed) ? Infinity : lost;
 }
 
-/** What the work on `branch` would have cost under `cap`, or without one, what it did cost. Linear in the branch. */
-export function replayCost(branch: Pi.SessionEntry[], terms: Terms, cap?: number): Bill {
-	const work = workOf(branch);
-	const { steps, fixed, scale, summary } = work;
-	const messages = steps.map((step) => step.message);
-	const cacheHit = messages.findLast((m): m is Reply => m.role === "assistant" && m.usage?.cacheRead > 0);
-	const summaryUsage = { ...terms.cachesSummaries && cacheHit?.usage, output: summary };
-	const cuts = cutsUnder(work, terms, cap);
-	const bill = { dollars: 0, inputTokens: 0, compactions: cuts.size };
-	const cache = new Map<string, Step>();
-	let firstKept = 0;
-	for (const [index, step] of steps.entries()) {
-		if (cuts.has(index)) {
-			const summarised = host.convertToLlm(messages.slice(firstKept, cuts.get(index)) as never);
-			const size = estimate([promptOf(host.serializeConversation(summarised))]) * scale + summary;
-			const recorded = cap ? undefined : step.compaction?.usage?.cost.total;
-			bill.dollars += recorded ?? price(terms.cost, size, 0, summaryUsage);
-			bill.inputTokens += size;
-			firstKept = cuts.get(index)!;
+/** What the work on `branch` would cost on this pi under `facts`, or with `asItRan`, what it did cost. Linear. */
+export function replayCost(branch: Pi.SessionEntry[], cost: Model["cost"], facts: Facts, asItRan = false): Bill {
+	const turns = turnsOf(branch);
+	const { scale, fixed, summary } = sizesOf(turns);
+	const cacheHit = turns.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
+	const summaryUsage = { ...piIsBefore("0.82.0") && cacheHit?.usage, output: summary };
+	const checksInRun = !piIsBefore("0.84.4");
+	const bill = { dollars: 0, inputTokens: 0, compactions: 0 };
+	const cache = new Map<string, { reply: Reply; size: number }>();
+	const context: Message[] = [];
+	let { threshold, stretch } = planFor(facts);
+	let size = 0;
+	let compactedAt = -1;
+	for (const { added, compaction, reply } of turns) {
+		if (compaction) compactedAt = Date.parse(compaction.timestamp);
+		const prompts = added.filter(({ role }) => role === "user");
+		context.push(...added.filter(({ role }) => role !== "user"));
+		const isChecked = checksInRun || prompts.length > 0 || !reply;
+		const isDue = asItRan ? compaction : isChecked && size + estimate(added) > threshold;
+		const old = isDue ? worthSummarising(context, facts.keepRecentTokens, asItRan ? 0 : stretch) : [];
+		if (isDue) threshold = Math.max(threshold, size + stretch / 2);
+		const growth = compaction ? estimate(added) * scale : requestSize(reply) - requestSize(added[0]);
+		size = Math.max(0, size + growth);
+		if (old.length) {
+			const request = estimate([promptOf(host.serializeConversation(host.convertToLlm(old as never)))]) * scale +
+				summary;
+			const recorded = asItRan ? compaction?.usage?.cost.total : undefined;
+			bill.dollars += recorded ?? price(cost, request, 0, summaryUsage);
+			bill.inputTokens += request;
+			bill.compactions++;
+			context.splice(0, old.length);
+			const left = fixed + summary + estimate(context) * scale;
+			threshold = planFor(facts, left).threshold;
+			size = left + estimate(prompts) * scale;
 			cache.clear();
 		}
-		if (!requestSize(step.message)) continue;
-		const { model, usage } = step.message as Reply;
-		const dropped = firstKept ? steps[firstKept]!.before - fixed - summary : 0;
-		const size = cap ? step.before - dropped : requestSize(step.message);
-		const last = cacheHit && cache.get(model);
-		const held = last ? last.before - dropped - cacheLoss(step, last, fixed) : 0;
-		const cached = Math.min(size, Math.max(0, held, Math.min(fixed, usage.cacheRead)));
-		bill.dollars += cap ? price(terms.cost, size, cached, usage) : usage.cost.total;
-		bill.inputTokens += size;
-		cache.set(model, step);
+		context.push(...prompts);
+		if (!reply) break;
+		const last = cacheHit && cache.get(reply.model);
+		const held = last ? last.size - cacheLoss(last.reply, reply, compactedAt, fixed) : 0;
+		const cached = Math.min(size, Math.max(held, Math.min(fixed, reply.usage.cacheRead)));
+		bill.dollars += asItRan ? reply.usage.cost.total : price(cost, size, cached, reply.usage);
+		bill.inputTokens += asItRan ? requestSize(reply) : size;
+		cache.set(reply.model, { reply, size });
 	}
 	return bill;
 }
@@ -303,20 +295,17 @@ function count(tokens: number): string {
 
 function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const { model, native, window } = status;
-	const terms = {
-		...status,
-		cost: model.cost,
-		checksInRun: !piIsBefore("0.84.4"),
-		cachesSummaries: piIsBefore("0.82.0"),
-	};
-	const paid = replayCost(branch, terms);
+	const paid = replayCost(branch, model.cost, status, true);
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
 	const isPriced = model.cost.input > 0 || model.cost.output > 0;
 	const amount = (bill: Bill) => isPriced ? bill.dollars : bill.inputTokens;
 	const figure = (bill: Bill) => isPriced ? `$${bill.dollars.toFixed(2)}` : count(bill.inputTokens);
 	const tier = windowFor("price-tier", model);
 	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
-	const bills = caps.sort((a, b) => a - b).map((cap) => ({ cap, ...replayCost(branch, terms, cap) }));
+	const bills = caps.sort((a, b) => a - b).map((cap) => ({
+		cap,
+		...replayCost(branch, model.cost, { ...status, cap }),
+	}));
 	const width = Math.max(6, ...[paid, ...bills].map((bill) => figure(bill).length));
 	const row = (label: string, cost: string, rest: string) => `${label.padEnd(6)} ${cost.padEnd(width)}  ${rest}`;
 	const rows = bills.map(({ cap, ...bill }) => {
@@ -416,7 +405,6 @@ const MAX_DEPTH = 32;
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
 
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
-type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -568,12 +556,12 @@ function piIsBefore(release: `0.${number}.${number}`): boolean {
 	return padded(host.VERSION) < padded(release);
 }
 
-function tell({ hasUI, ui }: Screen, text: string, level: Level): void {
-	// Print and JSON modes have no UI, and their standard output is not ours to use.
-	if (!hasUI) process.stderr.write(`${NAME}: ${text}\n`);
+function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
 	// A terminal may be cleared just after a session starts, so what must be read waits for that.
-	else if (level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
-	else ui.notify(`${NAME}: ${text}`, level);
+	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
+	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
+	// Standard output belongs to print and JSON modes, and a terminal in raw mode to a subagent's parent.
+	else if (!process.stdin.isRaw) process.stderr.write(`${NAME}: ${text}\n`);
 }
 
 // ---- End of the shared section ----
@@ -600,6 +588,7 @@ function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
 function attach(session: Pi.AgentSession, cap: SessionCap): void {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
+	let prompts = 0;
 	// pi compacts above the window less the reserve. A compaction under way sizes its summary by the true reserve.
 	function getCompactionSettings(selected?: Model) {
 		cap.wasAsked = true;
@@ -628,9 +617,12 @@ function attach(session: Pi.AgentSession, cap: SessionCap): void {
 			routedTo = undefined;
 			return exceeds;
 		},
-		// Another extension may take a prompt, and then no event says that it is gone.
+		// Another extension may take a prompt, and then no event says that it is gone. It may also send another.
 		prompt(...args: unknown[]) {
-			return super.prompt(...args).finally(() => cap.prompt = []);
+			const call = ++prompts;
+			return super.prompt(...args).finally(() => {
+				if (call === prompts) cap.prompt = [];
+			});
 		},
 	});
 	session.subscribe((event) => event.type === "compaction_end" && cap.guard(() => cap.onCompaction(event)));
@@ -644,7 +636,26 @@ function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
 	return session.model?.api === "pi-virtual" ? 0 : estimate([...prompt, ...queued.map(promptOf)]);
 }
 
+/** The footer keeps its figures until the session has another model object, so it gets an equal one. */
+function refreshFooter(session: Pi.AgentSession, ctx: Pi.ExtensionContext): void {
+	if (ctx.mode === "tui" && ctx.model) session.agent.state.model = { ...ctx.model };
+}
+
 // ---- The extension ----
+
+/** For reading what the user wrote: a mistake is reported, and the other layers still apply. */
+function attempt<T>(screen: Screen, read: () => T, usage = ""): T | undefined {
+	try {
+		return read();
+	} catch (error) {
+		tell(screen, (error as Error).message + usage, "error");
+	}
+}
+
+function ruleFrom(screen: Screen, value: unknown, source: string): Rule | undefined {
+	const size = value === undefined || value === null ? undefined : attempt(screen, () => parseSize(value, source));
+	return size ? { size, why: `${size} (${source})` } : undefined;
+}
 
 /** The cap of one session. It keeps no `ctx`, whose getters throw once the session is disposed. */
 class SessionCap {
@@ -653,11 +664,12 @@ class SessionCap {
 	wasAsked = false;
 	hasStopped = false;
 	private config = DEFAULTS;
-	private chosen?: Rule;
+	private launchRule?: Rule;
+	private sessionRule?: Rule;
 	/** The conversation's size at the last check, and at a compaction that has failed. */
 	private tokens = 0;
 	private failedAt?: number;
-	private said = new Set<string>();
+	private said = new Set<string | undefined>();
 	private session!: Pi.AgentSession;
 	private settings!: Pi.SettingsManager;
 
@@ -665,9 +677,11 @@ class SessionCap {
 
 	start(ctx: Pi.ExtensionContext): void {
 		for (const path of [globalFile(), ...projectFiles(ctx)]) {
-			this.config = this.attempt(() => readConfig(path, this.config)) ?? this.config;
+			this.config = attempt(ctx, () => readConfig(path, this.config)) ?? this.config;
 		}
 		for (const warning of this.config.warnings) tell(ctx, warning, "warning");
+		this.launchRule = ruleFrom(ctx, this.pi.getFlag(NAME), `--${NAME}`) ??
+			ruleFrom(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
 		this.session = sessionOf(ctx);
 		this.settings = this.session.settingsManager;
 		attach(this.session, this);
@@ -686,44 +700,25 @@ class SessionCap {
 		}
 	}
 
-	/** For reading what the user wrote: a mistake is reported, and the other layers still apply. */
-	private attempt<T>(read: () => T): T | undefined {
-		try {
-			return read();
-		} catch (error) {
-			this.sayOnce((error as Error).message, "error");
-		}
-	}
-
-	private sayOnce(text: string, level: Level): void {
-		const gist = level === "warning" ? text.replace(/[\d,]/g, "") : text;
-		if (!this.said.has(gist)) tell(this.screen, text, level);
-		this.said.add(gist);
+	stop(ctx: Pi.ExtensionContext): void {
+		this.hasStopped = true;
+		refreshFooter(this.session, ctx);
 	}
 
 	/** Starts afresh. The branch's last `context-cap` entry has the session's size; `{ size: null }` is a reset. */
 	reconcile(ctx: Pi.ExtensionContext): void {
 		const entry = ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
-		const layers = {
-			PI_CONTEXT_CAP: process.env.PI_CONTEXT_CAP || null,
-			[`--${NAME}`]: this.pi.getFlag(NAME) ?? null,
-			[`/${NAME} in this session`]: (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size ?? null,
-		};
-		this.chosen = undefined;
+		const stored = (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size;
+		this.sessionRule = ruleFrom(ctx, stored, `/${NAME} in this session`);
 		this.failedAt = undefined;
-		for (const [source, value] of Object.entries(layers)) {
-			const size = value !== null && this.attempt(() => parseSize(value, source));
-			if (size) this.chosen = { size, why: `${size} (${source})` };
-		}
-		// The footer keeps its figures until the session has another model object, so it gets an equal one.
-		if (ctx.mode === "tui" && ctx.model) this.session.agent.state.model = { ...ctx.model };
+		refreshFooter(this.session, ctx);
 		this.check();
 	}
 
 	/** Under a router, the model that counts is the one that answered last, until the next is chosen. */
 	status(model = this.session.routedModel?.model ?? this.session.model): Status | undefined {
 		if (!model) return;
-		const rule = this.chosen ?? ruleFor(model, this.config);
+		const rule = this.sessionRule ?? this.launchRule ?? ruleFor(model, this.config);
 		const settings = this.settings.getCompactionSettings(this.session.model);
 		if (typeof settings.reserveTokens !== "number") wrong("reserveTokens", settings.reserveTokens, "a number");
 		const facts = { ...settings, native: model.contextWindow, cap: windowFor(rule.size, model) };
@@ -736,14 +731,14 @@ class SessionCap {
 		const { messages } = this.session;
 		const status = this.status(routedTo);
 		const trouble = status && troubleWith(status, messages.at(-1));
-		if (trouble) this.sayOnce(trouble, "warning");
+		const gist = trouble?.replace(/[\d,]/g, "");
+		if (trouble && !this.said.has(gist)) tell(this.screen, trouble, "warning");
+		this.said.add(gist);
 		if (!status || !(status.window < status.native)) return;
 		const { reported, unreported } = measure(messages);
 		this.tokens = reported + unreported + incomingTokens(this.session, this.prompt);
-		if (this.tokens <= status.threshold || !canHelp(messages, status)) return;
-		// pi counts less than we do: just the reported size, and on 0.73.1 nothing after an aborted reply.
-		const isAborted = messages.findLast((message) => message.role === "assistant")?.stopReason === "aborted";
-		return status.native - (isAborted ? -1 : Math.max(0, reported - (this.tokens - status.threshold)));
+		const line = compactionLine(messages, this.tokens, status);
+		return line === undefined ? undefined : status.native - line;
 	}
 
 	onCompaction({ result, reason }: { result?: unknown; reason: string }): void {
@@ -762,11 +757,10 @@ class SessionCap {
 	command(argument: string, ctx: Pi.ExtensionContext): void {
 		if (this.hasStopped) return tell(ctx, UNSUPPORTED, "info");
 		if (argument && argument !== "cost") {
-			try {
-				this.pi.appendEntry(NAME, { size: argument === "reset" ? null : parseSize(argument) });
-			} catch (error) {
-				return tell(ctx, `${(error as Error).message}\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`, "error");
-			}
+			const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
+			const size = argument === "reset" ? null : attempt(ctx, () => parseSize(argument), usage);
+			if (size === undefined) return;
+			this.pi.appendEntry(NAME, { size });
 			this.guard(() => this.reconcile(ctx));
 		}
 		const status = this.status();
@@ -783,9 +777,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		cap = new SessionCap(pi, { hasUI: ctx.hasUI, ui: ctx.ui });
 		cap.guard(() => cap.start(ctx));
 	});
-	pi.on("session_shutdown", () => {
-		if (cap) cap.hasStopped = true;
-	});
+	pi.on("session_shutdown", (_event, ctx) => cap?.guard(() => cap.stop(ctx)));
 	pi.on("session_tree", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
 	pi.on("model_select", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
 	pi.on("before_agent_start", () => cap?.guard(() => cap.onRun()));

@@ -101,7 +101,6 @@ function writerOf(author: Author): Author {
 
 /** Ids that were asked for must match exactly, but a server may spell one model in several ways. */
 function isOneWriter(a: Author, b: Author): boolean {
-	if (same(a, b) && a.responseModel === b.responseModel) return true;
 	const [first, second] = [writerOf(a), writerOf(b)];
 	if (first === a && second === b) return same(a, b);
 	return a.provider === b.provider && plainName(first.model) === plainName(second.model);
@@ -109,7 +108,7 @@ function isOneWriter(a: Author, b: Author): boolean {
 
 /** Whether pi sends any of this content. */
 function hasContent({ content }: Extract<Message, { content: unknown }>): boolean {
-	if (!Array.isArray(content)) return content !== "" && content?.trim() !== "";
+	if (!Array.isArray(content)) return content?.trim() !== "";
 	return content.some((part) => part.type === "text" ? /\S/.test(part.text) : part.type !== "thinking");
 }
 
@@ -135,43 +134,45 @@ function isSummary(message: Message): message is Extract<Message, { summary: str
  * The handoff to a model `to` that is picked after the reply at `start`. Its note goes before the user's message, else
  * before an extension's, else after the last tool result or summary. A failed try of `to` has already fixed the place.
  */
-function selection(messages: Message[], start: number, end: number, to: Author): Handoff | undefined {
-	const previous = messages[start] as Reply;
-	if (same(previous, to) || isOneWriter(previous, to)) return;
+function pickOf(messages: Message[], start: number, end: number, to: Author): Handoff | undefined {
+	const from = messages[start] as Reply;
+	if (same(from, to) || isOneWriter(from, to)) return;
 	const between = messages.slice(start + 1, end);
 	const tried = between.findIndex((message) => message.role === "assistant" && same(message, to));
 	const sent = tried < 0 ? between : between.slice(0, tried);
-	const results = sent.findLastIndex(({ role }) => role === "toolResult") + 1;
-	const handoff = { from: previous, to };
-	for (const [role, kind] of [["user", "selected"], ["custom", "continues"]] as const) {
-		const prompt = sent.findIndex((message, index) => index >= results && isPrompt(message, role));
-		if (prompt >= 0) return { ...handoff, kind, at: start + 1 + prompt };
-	}
-	const after = Math.max(results, sent.findLastIndex(isSummary) + 1);
-	return after ? { ...handoff, kind: "continues", at: start + 1 + after } : undefined;
+	const lastResult = sent.findLastIndex(({ role }) => role === "toolResult");
+	const user = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "user"));
+	if (user >= 0) return { kind: "selected", from, to, at: start + 1 + user };
+	const custom = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "custom"));
+	if (custom >= 0) return { kind: "continues", from, to, at: start + 1 + custom };
+	const last = Math.max(lastResult, sent.findLastIndex(isSummary));
+	if (last >= 0) return { kind: "continues", from, to, at: start + 2 + last };
 }
 
 /** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
+	const waiting: Handoff[] = [];
 	let last = -1;
 	for (let index = 0; index < messages.length; index++) {
-		const reply = messages[index]!;
-		if (isPrompt(reply, "user")) {
-			for (let n = handoffs.length - 1; handoffs[n]?.at === Infinity; n--) handoffs[n]!.at = index;
+		const message = messages[index]!;
+		while (waiting.length && isPrompt(message, "user")) waiting.pop()!.at = index;
+		if (!isReply(message)) continue;
+		const previous = last >= 0 && hasAuthor(message) && messages[last] as Reply;
+		if (previous && (!same(previous, message) || previous.responseModel !== message.responseModel)) {
+			const asked = { provider: message.provider, model: message.model };
+			const picked = history.routed.has(message.timestamp) ? undefined : pickOf(messages, last, index, asked);
+			if (picked) handoffs.push({ ...picked, reply: message });
+			// What a router or a server does is known only afterwards, so its note waits for the next prompt.
+			const from = picked ? asked : previous;
+			if (!isOneWriter(from, message)) {
+				handoffs.push({ kind: "passed", from, to: message, at: Infinity, reply: message, picked });
+				waiting.push(handoffs.at(-1)!);
+			}
 		}
-		if (!isReply(reply)) continue;
-		if (last >= 0 && hasAuthor(reply)) {
-			const asked = { provider: reply.provider, model: reply.model };
-			const picked = history.routed.has(reply.timestamp) ? undefined : selection(messages, last, index, asked);
-			if (picked) handoffs.push({ ...picked, reply });
-			// What a router or a server does is known only afterwards.
-			const from = picked ? asked : messages[last] as Reply;
-			if (!isOneWriter(from, reply)) handoffs.push({ kind: "passed", from, to: reply, at: Infinity, reply, picked });
-		}
-		last = hasAuthor(reply) ? index : -1;
+		last = hasAuthor(message) ? index : -1;
 	}
-	const next = recipient && last >= 0 && selection(messages, last, messages.length, recipient);
+	const next = recipient && last >= 0 && pickOf(messages, last, messages.length, recipient);
 	if (next) handoffs.push(next);
 	// No change is told after a later one.
 	for (let n = handoffs.length - 2; n >= 0; n--) handoffs[n]!.at = Math.min(handoffs[n]!.at, handoffs[n + 1]!.at);
@@ -202,12 +203,8 @@ function listOf(authors: Author[]): string {
 }
 
 /** A pattern may name the model that wrote, or between two ids, the one that was asked. */
-function silencingGroup(
-	{ from, to, picked }: Pick<Handoff, "from" | "to" | "picked">,
-	config: Config,
-): string[] | undefined {
-	const fits = (pattern: string, name: Author) =>
-		matchesGlob(pattern, pattern.includes("/") ? keyOf(name) : name.model);
+function silencingGroup({ from, to, picked }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
+	const fits = (glob: string, name: Author) => matchesGlob(glob, glob.includes("/") ? keyOf(name) : name.model);
 	const isIn = (group: string[], author: Author) =>
 		group.some((pattern) => fits(pattern, writerOf(author)) || (!same(from, to) && fits(pattern, author)));
 	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
@@ -273,13 +270,11 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 function withNotes(message: Message, notes: string[], side: "before" | "after"): Message {
 	const field = isSummary(message) ? "summary" : "content";
 	const own: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
-	const isNew = (note: string) =>
-		typeof own === "string" ? !own.includes(note) : own.every(({ text }) => text !== note);
-	const added = notes.filter(isNew);
 	if (typeof own === "string") {
+		const added = notes.filter((note) => !own.includes(note));
 		return { ...message, [field]: (side === "before" ? [...added, own] : [own, ...added]).join("\n\n") };
 	}
-	const parts = added.map((text) => ({ type: "text", text }));
+	const parts = notes.filter((note) => !own.some(({ text }) => text === note)).map((text) => ({ type: "text", text }));
 	return { ...message, [field]: side === "before" ? [...parts, ...own] : [...own, ...parts] };
 }
 
@@ -333,11 +328,8 @@ function authorsOf(session: Session, entries: Pi.SessionEntry[], omitted: Set<st
 		const isWritten = entry.type === "message" && !omitted.has(entry.id);
 		return isWritten && isReply(entry.message) && hasAuthor(entry.message) ? [entry.message] : [];
 	});
-	const authors: Author[] = [];
-	for (const author of all) {
-		if (!authors.some((known) => isOneWriter(known, author))) authors.push(author);
-	}
-	return authors;
+	const names = [...new Map(all.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
+	return names.filter((author, index) => names.findIndex((other) => isOneWriter(author, other)) === index);
 }
 
 /** Gathers from the session's branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
@@ -345,13 +337,13 @@ export function readHistory(session: Session, isRouter: (selection: Author) => b
 	const branch = pathTo(session, session.getLeafId(), earlier.branch);
 	const known = earlier.branch.length;
 	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
-	if (hasOnlyGrown && !earlier.hasRouter && branch.slice(known).every(({ type }) => type === "message")) {
-		return { ...earlier, branch };
-	}
+	const matters = ({ type }: Pi.SessionEntry) => ["model_change", "compaction", "branch_summary"].includes(type);
+	if (hasOnlyGrown && !earlier.hasRouter && !branch.slice(known).some(matters)) return { ...earlier, branch };
+
 	const history: History = { branch, routed: new Set(), summaries: new Map() };
 	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
 	const compaction = branch.findLast((entry) => entry.type === "compaction");
-	let picks: { isRouted: boolean; time: number }[] = [];
+	const picks: { isRouted: boolean; time: number }[] = [];
 	let last: Reply | undefined;
 	for (const entry of branch) {
 		if (entry.type === "model_change") {
@@ -362,7 +354,6 @@ export function readHistory(session: Session, isRouter: (selection: Author) => b
 			const { timestamp } = entry.message;
 			// A pick made while this reply was under way holds only for the next one.
 			if (picks.findLast(({ time }) => time <= timestamp)?.isRouted) history.routed.add(timestamp);
-			picks = picks.slice(-1).map(({ isRouted }) => ({ isRouted, time: -Infinity }));
 			if (!omitted.has(entry.id)) last = entry.message;
 		} else if (entry.type === "branch_summary") {
 			const authors = authorsOf(session, [entry], omitted);
@@ -466,7 +457,6 @@ const MAX_DEPTH = 32;
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
 
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
-type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -618,12 +608,12 @@ function piIsBefore(release: `0.${number}.${number}`): boolean {
 	return padded(host.VERSION) < padded(release);
 }
 
-function tell({ hasUI, ui }: Screen, text: string, level: Level): void {
-	// Print and JSON modes have no UI, and their standard output is not ours to use.
-	if (!hasUI) process.stderr.write(`${NAME}: ${text}\n`);
+function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
 	// A terminal may be cleared just after a session starts, so what must be read waits for that.
-	else if (level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
-	else ui.notify(`${NAME}: ${text}`, level);
+	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
+	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
+	// Standard output belongs to print and JSON modes, and a terminal in raw mode to a subagent's parent.
+	else if (!process.stdin.isRaw) process.stderr.write(`${NAME}: ${text}\n`);
 }
 
 // ---- End of the shared section ----

@@ -1,19 +1,21 @@
-// Real pi with both extensions, against the model server on loopback: a switch, a tool loop and a compaction.
+// Real pi with both extensions, against the model server on loopback: a switch, a compaction, and what a cap saves.
+import { chargeFor, WORK } from "./support/bills.ts";
 import { notesIn } from "./support/notes.ts";
 import { filler } from "./support/server.ts";
 import { CLAUDE, CONTEXT_CAP, CURRENT, GPT, PROVENANCE, World } from "./support/world.ts";
 
-const CAP = 80_000;
+const CAP = 100_000;
 const WIDTH = 40;
 
 await using world = new World(CURRENT, [PROVENANCE, CONTEXT_CAP]);
+chargeFor(world);
 const pi = await world.start({ model: GPT, args: ["--context-cap", String(CAP)] });
-await pi.prompt(filler(10_900, "Draft a plan from these notes."));
+await pi.prompt(filler(48_900, "Draft a plan from these notes."));
 await pi.pick(CLAUDE);
-world.server.script.push(...Array(6).fill(world.read(10_000)));
+world.server.script.push(...Array(3).fill(world.read(12_000)));
 await pi.prompt("Check the plan against the code.");
 
-console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.meter() / 1000}k. One bar for each request:\n`);
+console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.meter() / 1000}k. One bar for each request:`);
 let known = [];
 for (const request of world.server.requests) {
 	const bar = "█".repeat(Math.round(request.tokens / CAP * WIDTH)).padEnd(WIDTH, "·");
@@ -21,7 +23,10 @@ for (const request of world.server.requests) {
 	console.log(`${request.model.padEnd(10)} ${bar}| ${String(Math.round(request.tokens / 1000)).padStart(2)}k ${cause}`);
 	if (request.isSummary) continue;
 	for (const note of notesIn(request).filter((note) => !known.includes(note))) {
-		console.log(note.replace(/(.{1,100})(?: |$)/g, "  $1\n").trimEnd());
+		console.log(note.replace(/(.{1,77})(?: |$)/g, "  $1\n").trimEnd());
 	}
 	known = notesIn(request);
 }
+
+await WORK.tools(world, pi);
+console.log(`\nTwelve tool-heavy prompts later:\n${await pi.command("/context-cap cost")}`);

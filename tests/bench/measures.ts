@@ -1,12 +1,23 @@
 // What the benchmark measures. Each measure takes a line of pi and the extensions to load.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { billOf, chargeFor } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 import { notesIn, uncachedIn } from "../support/notes.ts";
-import { filler } from "../support/server.ts";
+import { filler, tokensOf } from "../support/server.ts";
 import { CHAT, CLAUDE, GPT, World } from "../support/world.ts";
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+/** The dollars that `work` costs under a cap, on a model from `models.json` or on a built-in one behind a proxy. */
+export async function bill(line, extensions, work, model, cap) {
+	await using world = new World(line, extensions);
+	chargeFor(world);
+	world.providers.anthropic = { baseUrl: world.server.url, apiKey: "test-key" };
+	world.write("agent/extensions/context-cap.json", { cap });
+	await work(world, await world.start({ model }));
+	return billOf(world);
+}
 
 /** 12 prompts of 6k tokens, each with two tool calls, across three switches. */
 export async function uncachedTokens(line, extensions) {
@@ -48,7 +59,8 @@ function writeSession(world, messages, text) {
 		const key = Math.floor(n / 100) % 2 ? CHAT : GPT;
 		if (n % 100 === 0) add({ type: "model_change", provider: key.split("/")[0], modelId: key.split("/")[1] });
 		add({ type: "message", message: { ...user(text), timestamp: n + 1 } });
-		add({ type: "message", message: reply(key, { content: [{ type: "text", text }], timestamp: n + 2 }) });
+		const answer = reply(key, { content: [{ type: "text", text }], timestamp: n + 2 });
+		add({ type: "message", message: { ...answer, usage: { ...answer.usage, input: (n + 1) * tokensOf(text) } } });
 	}
 	return world.write("session.jsonl", entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
 }
@@ -71,6 +83,17 @@ export async function hookCost(line, extensions, messages, text = "Some text.") 
 	const warm = laps.slice(5);
 	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
 	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
+}
+
+/** Milliseconds until `/context-cap cost` has answered, on a branch of that many messages. */
+export async function costCommandTime(line, extensions, messages) {
+	await using world = new World(line, extensions);
+	const pi = await world.start({ args: ["--session", writeSession(world, messages, filler(40))] });
+	const since = performance.now();
+	await pi.send("prompt", { message: "/context-cap cost" });
+	const ms = performance.now() - since;
+	if (!pi.notices().at(-1).includes("in force")) throw new Error(`No table: ${pi.notices().at(-1)}`);
+	return ms;
 }
 
 /** Milliseconds until pi answers over RPC, for each set in rotating order, with warm caches. */

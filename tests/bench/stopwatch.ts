@@ -1,6 +1,7 @@
 // Loaded both before and after the extensions under test, this sums what passes between its two handlers of each
 // event: their work, and pi's own for calling them. `/lap` reports the sums and clears them.
 import process from "node:process";
+import { AgentSession } from "@mariozechner/pi-coding-agent";
 
 const EVENTS = [
 	...["input", "before_agent_start", "agent_start", "turn_start", "message_end"],
@@ -22,6 +23,14 @@ export default function (pi) {
 	};
 	for (const event of EVENTS) pi.on(event, isFirst ? start : stop);
 	if (!isFirst) return;
+	// Our cap works when pi reads its compaction settings, outside any event, so one such read is timed at each check.
+	const { _checkCompaction } = AgentSession.prototype;
+	AgentSession.prototype._checkCompaction = function (...args) {
+		start();
+		this.settingsManager.getCompactionSettings(this.model);
+		stop();
+		return _checkCompaction.apply(this, args);
+	};
 	pi.registerCommand("lap", {
 		handler(_, ctx) {
 			ctx.ui.notify(JSON.stringify(watch));

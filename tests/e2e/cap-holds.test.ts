@@ -115,6 +115,13 @@ for (const flag of ["quick-input", "slow-input"]) {
 	});
 }
 
+both("room is made for a prompt that a command sends", async (world) => {
+	const pi = await world.start({ args: ["--context-cap", "100k"] });
+	await pi.prompt("/do-flag slow-input", ...prompts(2, 35_000), "/do-paste 45000");
+	while (world.turns.length < 3) await Bun.sleep(20);
+	expect(world.largest).toBeLessThan(100_000);
+});
+
 both("a prompt is sized by its script", async (world) => {
 	world.server.traits.count = countChinese;
 	const pi = await world.start();

@@ -7,10 +7,11 @@ import { CONTEXT_CAP, fixture } from "../support/world.ts";
 const { both } = withExtensions(fixture("slow-start.ts"), CONTEXT_CAP);
 
 /** Starts pi on a pseudo-terminal. `shows` waits for a text among what was drawn since the last keys. */
-function openTerminal(world) {
+function openTerminal(world, also = []) {
 	let screen = "";
 	// The key only makes the built-in model selectable. Nothing is sent.
-	const [command, options] = world.launch({ model: "anthropic/claude-opus-4-6", env: { ANTHROPIC_API_KEY: "unused" } });
+	const env = { ANTHROPIC_API_KEY: "unused", CHILD_LOADS: CONTEXT_CAP };
+	const [command, options] = world.launch({ model: "anthropic/claude-opus-4-6", env, also });
 	const terminal = { cols: 200, rows: 40, data: (_, bytes) => screen += new TextDecoder().decode(bytes) };
 	const pi = Bun.spawn(command, { ...options, terminal });
 	async function shows(text) {
@@ -23,7 +24,7 @@ function openTerminal(world) {
 		await shows(expected);
 	}
 
-	return { shows, type, [Symbol.asyncDispose]: () => (pi.kill("SIGKILL"), pi.exited) };
+	return { shows, type, drawn: () => screen, [Symbol.asyncDispose]: () => (pi.kill("SIGKILL"), pi.exited) };
 }
 
 both("an error from /reload outlasts the redrawing that follows it", async (world) => {
@@ -45,4 +46,12 @@ both("the footer follows the cap from the start, through /reload and a completed
 	await type("/context-cap 25", "25%");
 	await type("\t", "/context-cap 25%");
 	await type("\r", "%/250k");
+});
+
+both("a subagent's warnings do not write over its parent's screen", async (world) => {
+	await using pi = openTerminal(world, [fixture("children.ts")]);
+	await pi.shows("capped");
+	world.write("agent/extensions/context-cap.json", { cap: "150k", maxTokens: 1 });
+	await pi.type("/child-dispose \r", "child 150000");
+	expect(pi.drawn()).not.toContain("maxTokens");
 });
