@@ -132,11 +132,13 @@ function promptOf(content: Extract<Message, { role: "user" }>["content"]): Messa
 
 /** pi's four characters a token fit English. Other scripts take more, about in step with their length in UTF-8. */
 function estimate(messages: Message[]): number {
-	return messages.reduce((tokens, message) => {
+	let tokens = 0;
+	for (const message of messages) {
 		const content = "content" in message ? message.content ?? "" : "";
 		const text = Array.isArray(content) ? content.map((part) => "text" in part ? part.text : "").join("") : content;
-		return tokens + host.estimateTokens(message as never) + Math.round((Buffer.byteLength(text) - text.length) / 3);
-	}, 0);
+		tokens += host.estimateTokens(message as never) + Math.round((Buffer.byteLength(text) - text.length) / 3);
+	}
+	return tokens;
 }
 
 /** The provider's count of the request that `message` answers, or 0. */
@@ -187,12 +189,15 @@ const CACHE_LIFE_MS = 5 * 60_000;
 const TYPICAL_SUMMARY = 1000;
 
 type Bill = { dollars: number; inputTokens: number; compactions: number };
-/** One request: the messages that it adds, from the last reply on, any compaction before it, and its own reply. */
-type Turn = { added: Message[]; compaction?: Pi.CompactionEntry; reply?: Reply };
+type Terms = Omit<Facts, "cap"> & Pick<Model, "cost">;
+/** One request: the messages that it adds and their estimate, any compaction just before it, and its reply. */
+type Turn = { added: Message[]; tokens: number; compaction?: Pi.CompactionEntry; reply?: Reply };
+/** `scale` is the provider's count over our estimate, `fixed` the size of system prompt and tools. */
+type Work = { turns: Turn[]; scale: number; fixed: number; summary: number };
 
-/** The last turn has no reply. It stands for pi's check after the last run. */
+/** Each turn starts with the reply before it. The last has none of its own, and stands for pi's check after a run. */
 function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
-	const turns: Turn[] = [{ added: [] }];
+	const turns: Turn[] = [{ added: [], tokens: 0 }];
 	for (const entry of branch) {
 		const turn = turns.at(-1)!;
 		if (entry.type === "compaction") turn.compaction = entry;
@@ -200,21 +205,21 @@ function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
 		if (entry.type !== "message" || entry.message.role === "system") continue;
 		if (requestSize(entry.message)) {
 			turn.reply = entry.message as Reply;
-			turns.push({ added: [turn.reply] });
+			turns.push({ added: [turn.reply], tokens: 0 });
 		} else turn.added.push(entry.message);
 	}
+	for (const turn of turns) turn.tokens = estimate(turn.added);
 	return turns;
 }
 
-/** The provider's count over our estimate, and by its count, the system prompt with the tools, and a summary. */
-function sizesOf(turns: Turn[]): { scale: number; fixed: number; summary: number } {
+function workOf(turns: Turn[]): Work {
 	const measured = turns.slice(1).filter(({ reply, compaction }) => reply && !compaction);
-	const growth = measured.reduce((sum, { added, reply }) => sum + requestSize(reply) - requestSize(added[0]), 0);
-	// The 5,000 on both sides keeps a few short messages from setting the scale.
-	const scale = Math.max(0, growth + 5000) / (estimate(measured.flatMap(({ added }) => added)) + 5000);
-	const fixed = Math.max(0, requestSize(turns[0]!.reply) - estimate(turns[0]!.added) * scale);
+	// Starting both sums at 5,000 keeps a few short messages from setting the scale.
+	const growth = measured.reduce((sum, { added, reply }) => sum + requestSize(reply) - requestSize(added[0]), 5000);
+	const scale = Math.max(0, growth) / measured.reduce((sum, { tokens }) => sum + tokens, 5000);
+	const fixed = Math.max(0, requestSize(turns[0]!.reply) - turns[0]!.tokens * scale);
 	const text = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
-	return { scale, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
+	return { turns, scale, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
 }
 
 /** The price of a request. What no cache serves is billed as in `like`: as plain input, or as a write to the cache. */
@@ -235,10 +240,8 @@ function cacheLoss(last: Reply, reply: Reply, compactedAt: number, fixed: number
 	return lost > 0.9 * (requestSize(last) - fixed) ? Infinity : lost;
 }
 
-/** What the work on `branch` would cost on this pi under `facts`, or with `asItRan`, what it did cost. Linear. */
-export function replayCost(branch: Pi.SessionEntry[], cost: Model["cost"], facts: Facts, asItRan = false): Bill {
-	const turns = turnsOf(branch);
-	const { scale, fixed, summary } = sizesOf(turns);
+/** Goes through the turns with a conversation that is compacted under `facts`, or with `asItRan`, where it was. */
+function replay({ turns, scale, fixed, summary }: Work, cost: Model["cost"], facts: Facts, asItRan: boolean): Bill {
 	const cacheHit = turns.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
 	const summaryUsage = { ...piIsBefore("0.82.0") && cacheHit?.usage, output: summary };
 	const checksInRun = !piIsBefore("0.84.4");
@@ -248,19 +251,18 @@ export function replayCost(branch: Pi.SessionEntry[], cost: Model["cost"], facts
 	let { threshold, stretch } = planFor(facts);
 	let size = 0;
 	let compactedAt = -1;
-	for (const { added, compaction, reply } of turns) {
-		if (compaction) compactedAt = Date.parse(compaction.timestamp);
+	for (const { added, tokens, compaction, reply } of turns) {
 		const prompts = added.filter(({ role }) => role === "user");
 		context.push(...added.filter(({ role }) => role !== "user"));
 		const isChecked = checksInRun || prompts.length > 0 || !reply;
-		const isDue = asItRan ? compaction : isChecked && size + estimate(added) > threshold;
+		const isDue = asItRan ? compaction : isChecked && size + tokens > threshold;
 		const old = isDue ? worthSummarising(context, facts.keepRecentTokens, asItRan ? 0 : stretch) : [];
+		// Not looking again at every turn keeps the replay linear.
 		if (isDue) threshold = Math.max(threshold, size + stretch / 2);
-		const growth = compaction ? estimate(added) * scale : requestSize(reply) - requestSize(added[0]);
-		size = Math.max(0, size + growth);
+		size = Math.max(0, size + (compaction ? tokens * scale : requestSize(reply) - requestSize(added[0])));
 		if (old.length) {
-			const request = estimate([promptOf(host.serializeConversation(host.convertToLlm(old as never)))]) * scale +
-				summary;
+			const transcript = host.serializeConversation(host.convertToLlm(old as never));
+			const request = estimate([promptOf(transcript)]) * scale + summary;
 			const recorded = asItRan ? compaction?.usage?.cost.total : undefined;
 			bill.dollars += recorded ?? price(cost, request, 0, summaryUsage);
 			bill.inputTokens += request;
@@ -271,8 +273,9 @@ export function replayCost(branch: Pi.SessionEntry[], cost: Model["cost"], facts
 			size = left + estimate(prompts) * scale;
 			cache.clear();
 		}
-		context.push(...prompts);
 		if (!reply) break;
+		context.push(...prompts);
+		if (compaction) compactedAt = Date.parse(compaction.timestamp);
 		const last = cacheHit && cache.get(reply.model);
 		const held = last ? last.size - cacheLoss(last.reply, reply, compactedAt, fixed) : 0;
 		const cached = Math.min(size, Math.max(held, Math.min(fixed, reply.usage.cacheRead)));
@@ -281,6 +284,13 @@ export function replayCost(branch: Pi.SessionEntry[], cost: Model["cost"], facts
 		cache.set(reply.model, { reply, size });
 	}
 	return bill;
+}
+
+/** What the work on `branch` did cost, and would cost on this pi under each of `caps`. Linear in the branch. */
+export function replayCost(branch: Pi.SessionEntry[], terms: Terms, caps: number[]): { paid: Bill; bills: Bill[] } {
+	const work = workOf(turnsOf(branch));
+	const billUnder = (cap: number, asItRan: boolean) => replay(work, terms.cost, { ...terms, cap }, asItRan);
+	return { paid: billUnder(terms.native, true), bills: caps.map((cap) => billUnder(cap, false)) };
 }
 
 // ---- Text ----
@@ -295,20 +305,17 @@ function count(tokens: number): string {
 
 function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const { model, native, window } = status;
-	const paid = replayCost(branch, model.cost, status, true);
+	const tier = windowFor("price-tier", model);
+	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
+	const { paid, bills } = replayCost(branch, { ...status, cost: model.cost }, caps.sort((a, b) => a - b));
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
 	const isPriced = model.cost.input > 0 || model.cost.output > 0;
 	const amount = (bill: Bill) => isPriced ? bill.dollars : bill.inputTokens;
 	const figure = (bill: Bill) => isPriced ? `$${bill.dollars.toFixed(2)}` : count(bill.inputTokens);
-	const tier = windowFor("price-tier", model);
-	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
-	const bills = caps.sort((a, b) => a - b).map((cap) => ({
-		cap,
-		...replayCost(branch, model.cost, { ...status, cap }),
-	}));
 	const width = Math.max(6, ...[paid, ...bills].map((bill) => figure(bill).length));
 	const row = (label: string, cost: string, rest: string) => `${label.padEnd(6)} ${cost.padEnd(width)}  ${rest}`;
-	const rows = bills.map(({ cap, ...bill }) => {
+	const rows = caps.map((cap, index) => {
+		const bill = bills[index]!;
 		const bar = "█".repeat(Math.round(20 * amount(bill) / Math.max(...bills.map(amount))));
 		const marks = [cap === window && "in force", cap === tier && cap < native && "price tier"].filter(Boolean);
 		const rest = `${String(bill.compactions).padEnd(3)} ${bar.padEnd(22)} ${marks.join(", ")}`;

@@ -9,13 +9,17 @@ import { CHAT, CLAUDE, GPT, World } from "../support/world.ts";
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
-/** The dollars that `work` costs under a cap, on a model from `models.json` or on a built-in one behind a proxy. */
+/** The dollars that `work` costs under a cap, on a model from `models.json` or on a built-in one. */
 export async function bill(line, extensions, work, model, cap) {
 	await using world = new World(line, extensions);
 	chargeFor(world);
-	world.providers.anthropic = { baseUrl: world.server.url, apiKey: "test-key" };
 	world.write("agent/extensions/context-cap.json", { cap });
-	await work(world, await world.start({ model }));
+	// Naming a built-in provider in models.json would make it a custom one. The proxy keeps any stray request on loopback.
+	const { url } = world.server;
+	const env = { ANTHROPIC_API_KEY: "test-key", SERVER: url, HTTPS_PROXY: url, NO_PROXY: "127.0.0.1" };
+	const pi = await world.start({ model, env, also: [join(import.meta.dir, "redirect.ts")] });
+	if ((await pi.send("get_state")).model.baseUrl !== url) throw new Error(`${model} is not on the loopback server`);
+	await work(world, pi);
 	return billOf(world);
 }
 

@@ -4,12 +4,12 @@ import { replayCost } from "../../context-cap.ts";
 import { PRICES } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 
-const OFF = { native: 1e6, cap: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000 };
+const TERMS = { native: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000, cost: PRICES };
 
 /** A prompt of that many tokens, and a reply with that usage. */
-function exchange(tokens, usage, model = "p/a") {
+function exchange(tokens, usage) {
 	const full = { input: 0, output: 0, cacheRead: 0, cacheWrite: 0, cost: { total: 1 }, ...usage };
-	return [user("word".repeat(tokens)), reply(model, { usage: full })].map((message) => ({ type: "message", message }));
+	return [user("word".repeat(tokens)), reply("p/a", { usage: full })].map((message) => ({ type: "message", message }));
 }
 
 test.each([
@@ -21,14 +21,16 @@ test.each([
 	["half a hit", [{ input: 100_000 }, { cacheRead: 50_000, input: 150_000 }], 1.275],
 	["a price tier", [{ input: 100_000 }, { input: 200_000 }, { input: 300_000 }], 4.5],
 ])("replayCost prices %s", (_, usages, dollars) => {
-	const prices = { ...PRICES, tiers: [{ ...PRICES, input: 10, inputTokensAbove: 200_000 }] };
+	const cost = { ...PRICES, tiers: [{ ...PRICES, input: 10, inputTokensAbove: 200_000 }] };
 	const branch = usages.flatMap((usage) => exchange(100_000, usage));
-	expect(replayCost(branch, prices, OFF).dollars).toBeCloseTo(dollars, 4);
-	expect(replayCost(branch, prices, OFF, true).dollars).toBe(usages.length);
+	const { paid, bills } = replayCost(branch, { ...TERMS, cost }, [1e6]);
+	expect(bills[0].dollars).toBeCloseTo(dollars, 4);
+	expect(paid.dollars).toBe(usages.length);
 });
 
 test("replayCost gives an empty branch an empty bill", () => {
-	expect(replayCost([], PRICES, OFF)).toEqual({ dollars: 0, inputTokens: 0, compactions: 0 });
+	const nothing = { dollars: 0, inputTokens: 0, compactions: 0 };
+	expect(replayCost([], TERMS, [200_000])).toEqual({ paid: nothing, bills: [nothing] });
 });
 
 test("replayCost reads each message a bounded number of times, even where no compaction can help", () => {
@@ -39,7 +41,7 @@ test("replayCost reads each message a bounded number of times, even where no com
 			type,
 			message: Object.defineProperty(rest, "content", { get: () => (reads++, content) }),
 		}));
-		expect(replayCost(counted, PRICES, { ...OFF, cap: 200_000 }).compactions).toBeGreaterThan(0);
+		expect(replayCost(counted, TERMS, [200_000]).bills[0].compactions).toBeGreaterThan(0);
 		return reads / branch.length;
 	};
 	expect(readsPerMessage(10_000)).toBeLessThan(1.5 * readsPerMessage(1000));
