@@ -36,8 +36,9 @@ since("0.84.4")("16 children in a tool loop leave the parent under its cap", asy
 
 both("a capped child leaves an uncapped parent uncompacted", async (world) => {
 	const pi = await world.start({ env });
-	world.server.script.push({}, {}, CHILD);
-	await pi.prompt("/context-cap off", filler(150_000), filler(150_000), "work", "more");
+	await pi.prompt("/context-cap off", filler(150_000), filler(150_000));
+	world.server.script.push(CHILD, { call: { name: "child", args: { stays: true } } });
+	await pi.prompt("work", "more");
 	expect([pi.compactions(), world.last.tokens > 310_000, await pi.meter()]).toEqual([0, true, NATIVE]);
 });
 

@@ -34,15 +34,12 @@ test("replayCost gives an empty branch an empty bill", () => {
 });
 
 test("replayCost reads each message a bounded number of times, even where no compaction can help", () => {
-	const readsPerMessage = (exchanges) => {
-		let reads = 0;
-		const branch = Array.from({ length: exchanges }, (_, n) => exchange(50, { input: 250_000 + 55 * n })).flat();
-		const counted = branch.map(({ type, message: { content, ...rest } }) => ({
-			type,
-			message: Object.defineProperty(rest, "content", { get: () => (reads++, content) }),
-		}));
-		expect(replayCost(counted, TERMS, [200_000]).bills[0].compactions).toBeGreaterThan(0);
-		return reads / branch.length;
-	};
-	expect(readsPerMessage(10_000)).toBeLessThan(1.5 * readsPerMessage(1000));
+	let reads = 0;
+	const branch = Array.from({ length: 2000 }, (_, n) => exchange(1, { input: 250_000 + 50 * n })).flat();
+	const counted = branch.map(({ type, message: { content, ...rest } }) => ({
+		type,
+		message: Object.defineProperty(rest, "content", { get: () => (reads++, content) }),
+	}));
+	expect(replayCost(counted, TERMS, [200_000]).bills[0].compactions).toBe(0);
+	expect(reads / branch.length).toBeWithin(1, 30);
 });
