@@ -25,6 +25,7 @@
 
 import { Buffer } from "node:buffer";
 import { readFileSync, statSync } from "node:fs";
+import { createRequire } from "node:module";
 import { join } from "node:path";
 import process from "node:process";
 import * as host from "@mariozechner/pi-coding-agent";
@@ -577,18 +578,23 @@ function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 
 /** pi hands an extension no session, but `ctx.getContextUsage()` calls a method of it. */
 function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
-	const { prototype } = host.AgentSession;
-	const { getContextUsage } = prototype;
+	// Under Bun, `host` can be a second copy of an older pi, so the class is also sought among the loaded modules.
+	const { cache } = createRequire(import.meta.url);
+	const paths = process.versions.bun ? Object.keys(cache).filter((path) => path.endsWith("agent-session.js")) : [];
 	const found: Pi.AgentSession[] = [];
-	try {
-		prototype.getContextUsage = function (this: Pi.AgentSession): undefined {
-			found.push(this);
-		};
-		ctx.getContextUsage();
-	} finally {
-		prototype.getContextUsage = getContextUsage;
+	for (const { AgentSession: { prototype } } of [host, ...paths.map((path) => cache[path]!.exports)]) {
+		const { getContextUsage } = prototype;
+		try {
+			prototype.getContextUsage = function (this: Pi.AgentSession) {
+				found.push(this);
+			};
+			ctx.getContextUsage();
+		} finally {
+			prototype.getContextUsage = getContextUsage;
+		}
+		if (found[0]) return found[0];
 	}
-	return found[0] ?? wrong("the session", undefined, "an AgentSession");
+	throw new Error("its session is out of reach");
 }
 
 /** Has this one session ask `cap` when to compact and what its meter shows. A cap that has stopped says nothing. */

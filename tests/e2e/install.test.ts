@@ -1,12 +1,23 @@
 // Every way to install, outside the checkout, followed by the main job.
 import { expect } from "bun:test";
 import { execFileSync, spawn } from "node:child_process";
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { withExtensions } from "../support/e2e.ts";
 import { notesIn, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, GPT, LINES, ON_BUN, PROVENANCE, ROOT } from "../support/world.ts";
+import {
+	CLAUDE,
+	CONTEXT_CAP,
+	dependency,
+	GPT,
+	LINES,
+	OLD,
+	ON_BUN,
+	OTHER_PI,
+	PROVENANCE,
+	ROOT,
+} from "../support/world.ts";
 
 const { both, on } = withExtensions();
 const BOTH = { told: true, compacted: true };
@@ -43,6 +54,19 @@ on([...LINES, ON_BUN])("pasted into the global extensions folder", async (world)
 	for (const path of [PROVENANCE, CONTEXT_CAP]) copy(world, path, "agent/extensions");
 	expect(await mainJob(world)).toEqual(BOTH);
 });
+
+on(OTHER_PI ? [] : [{ ...OLD, name: `${OLD.name} on Bun`, runtime: ON_BUN.runtime }])(
+	"pasted where Bun resolves the import to another copy of pi",
+	async (world) => {
+		world.write("node_modules/@mariozechner/.keep", "");
+		symlinkSync(
+			dependency("@earendil-works/pi-coding-agent"),
+			world.path("node_modules/@mariozechner/pi-coding-agent"),
+		);
+		copy(world, CONTEXT_CAP, "agent/extensions");
+		expect(await mainJob(world)).toEqual({ told: false, compacted: true });
+	},
+);
 
 both("each file alone in an empty folder", async (world) => {
 	expect(await mainJob(world, { also: [copy(world, PROVENANCE, "a")] })).toEqual({ told: true, compacted: false });
