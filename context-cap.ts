@@ -760,6 +760,10 @@ class SessionCap {
 		this.check();
 	}
 
+	onInput({ text, images = [] }: Pi.InputEvent): void {
+		if (!this.session.isStreaming) this.prompt = [promptOf([{ type: "text", text }, ...images])];
+	}
+
 	/** pi checks before every prompt that follows a reply. If it has done so without asking, the cap is defeated. */
 	onRun(): void {
 		const wasChecked = this.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
@@ -784,19 +788,27 @@ class SessionCap {
 }
 
 export default function contextCap(pi: Pi.ExtensionAPI): void {
-	let cap: SessionCap;
+	// Sessions that a program starts can share one loaded copy of this file.
+	const caps = new WeakMap<object, SessionCap>();
+	function withCap(ctx: Pi.ExtensionContext, action: (cap: SessionCap) => void): void {
+		try {
+			const cap = caps.get(ctx.sessionManager);
+			cap?.guard(() => action(cap));
+		} catch {
+			// The session has been disposed.
+		}
+	}
+
 	pi.on("session_start", (_event, ctx) => {
-		if (cap) return; // pi 0.73.1 starts a session twice in RPC mode.
-		cap = new SessionCap(pi, { hasUI: ctx.hasUI, ui: ctx.ui });
-		cap.guard(() => cap.start(ctx));
+		if (caps.has(ctx.sessionManager)) return; // pi 0.73.1 starts a session twice in RPC mode.
+		caps.set(ctx.sessionManager, new SessionCap(pi, { hasUI: ctx.hasUI, ui: ctx.ui }));
+		withCap(ctx, (cap) => cap.start(ctx));
 	});
-	pi.on("session_shutdown", (_event, ctx) => cap?.guard(() => cap.stop(ctx)));
-	pi.on("session_tree", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
-	pi.on("model_select", (_event, ctx) => cap?.guard(() => cap.reconcile(ctx)));
-	pi.on("before_agent_start", () => cap?.guard(() => cap.onRun()));
-	pi.on("input", ({ text, images = [] }, ctx) => {
-		if (cap && ctx.isIdle()) cap.prompt = [promptOf([{ type: "text", text }, ...images])];
-	});
+	pi.on("session_shutdown", (_event, ctx) => withCap(ctx, (cap) => cap.stop(ctx)));
+	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
+	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.check()));
+	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
+	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onRun()));
 
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
 	pi.registerCommand(NAME, {
@@ -805,6 +817,6 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		getArgumentCompletions: (typed) =>
 			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
 				.map((value) => ({ value, label: value })),
-		handler: (args, ctx) => Promise.resolve(cap?.command(args.trim().toLowerCase(), ctx)),
+		handler: (args, ctx) => Promise.resolve(caps.get(ctx.sessionManager)?.command(args.trim().toLowerCase(), ctx)),
 	});
 }

@@ -1,8 +1,8 @@
 // The cap causes no compaction that cannot help, and returns as soon as one can.
 import { expect } from "bun:test";
-import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, play, withExtensions } from "../support/e2e.ts";
 import { chinese, countChinese, filler } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, fixture } from "../support/world.ts";
+import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
 
 const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR, fixture("ballast.ts"));
 const tries = (pi) => pi.ofType("compaction_start").length;
@@ -50,6 +50,13 @@ for (const ballast of ["TOOL_TOKENS", "PROMPT_TOKENS"]) {
 		expect(pi.notices("warning")).toEqual([NO_ROOM]);
 	});
 }
+
+both("switching models does not cut short the wait after a failure", async (world) => {
+	world.server.traits.refuses = (request) => request.isSummary;
+	const pi = await world.start(capped("100k"));
+	await play(pi, filler(45_000), filler(45_000), GPT, "two", CLAUDE, "three");
+	expect(tries(pi)).toBe(1);
+});
 
 both("Chinese text, of which pi keeps more than it means to, causes few compactions", async (world) => {
 	world.server.traits.count = countChinese;

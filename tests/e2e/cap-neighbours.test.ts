@@ -21,6 +21,7 @@ both("a child on ctx.model keeps its output limit", async (world) => {
 both("a child that is disposed without a shutdown harms neither itself nor the catalog", async (world) => {
 	const pi = await world.start({ env });
 	expect(await pi.command("/child-dispose")).toBe("child 200000");
+	expect(pi.stderr).toBe("");
 	expect(await pi.meters(GPT, CLAUDE)).toEqual([NATIVE, 200_000]);
 	const { models } = await pi.send("get_available_models");
 	expect(models.find(({ id }) => id === "claude-big").contextWindow).toBe(NATIVE);
@@ -45,6 +46,11 @@ both("a capped child leaves an uncapped parent uncompacted", async (world) => {
 both("of two sessions that share their settings, only the capped one compacts", async (world) => {
 	const pi = await world.start({ env });
 	expect(await pi.command("/child-pair")).toBe("compacted true,false; enabled false");
+});
+
+both("two sessions that share one loaded copy each have a cap", async (world) => {
+	const pi = await world.start({ env });
+	expect(await pi.command("/child-pair shared")).toBe("compacted true,true; enabled false");
 });
 
 both("an extension's own compaction gets the true reserve and output limit, and is paid for once", async (world) => {

@@ -1,5 +1,6 @@
 // The terminal UI, on a pseudo-terminal. Its footer keeps figures that RPC computes afresh.
 import { expect } from "bun:test";
+import { readFileSync, rmSync } from "node:fs";
 import { stripVTControlCharacters } from "node:util";
 import { withExtensions } from "../support/e2e.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
@@ -46,6 +47,16 @@ both("the footer follows the cap from the start, through /reload and a completed
 	await type("/context-cap 25", "25%");
 	await type("\t", "/context-cap 25%");
 	await type("\r", "%/250k");
+});
+
+both("the footer returns to the native window when the file is removed", async (world) => {
+	world.extensions = [];
+	const path = world.write("agent/extensions/context-cap.ts", readFileSync(CONTEXT_CAP));
+	await using pi = openTerminal(world);
+	await pi.shows("capped");
+	await pi.shows("%/200k");
+	rmSync(path);
+	await pi.type("/reload\r", "%/1.0M");
 });
 
 both("a subagent's warnings do not write over its parent's screen", async (world) => {

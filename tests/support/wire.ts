@@ -115,7 +115,7 @@ const responses = {
 			return { role: item.role === "developer" ? "system" : item.role, text: textOf(item.content) };
 		}),
 	}),
-	answer({ text, call, cut, input, output }) {
+	answer({ text, call, cut, model, input, output }) {
 		const item = call
 			? {
 				type: "function_call",
@@ -130,7 +130,7 @@ const responses = {
 			{ type: "response.created", response: { id: "resp" } },
 			{ type: "response.output_item.added", output_index: 0, item: { ...item, content: [], arguments: "" } },
 			{ type: "response.output_item.done", output_index: 0, item },
-			{ type: "response.completed", response: { id: "resp", status: cut ? "incomplete" : "completed", usage } },
+			{ type: "response.completed", response: { id: "resp", model, status: cut ? "incomplete" : "completed", usage } },
 		]);
 	},
 };
@@ -153,12 +153,13 @@ const gemini = {
 			),
 		],
 	}),
-	answer: ({ text, call, cut, input, output }) =>
+	answer: ({ text, call, cut, model, input, output }) =>
 		plain([{
 			candidates: [{
 				content: { role: "model", parts: [call ? { functionCall: call } : { text }] },
 				finishReason: cut ? "MAX_TOKENS" : "STOP",
 			}],
+			modelVersion: model,
 			usageMetadata: { promptTokenCount: input, candidatesTokenCount: output, totalTokenCount: input + output },
 		}]),
 };
