@@ -150,7 +150,8 @@ function requestSize(message?: Message): number {
 
 /** The conversation's size as last reported, an estimate of what came later, and what its last compaction left. */
 function measure(messages: Message[]): { reported: number; unreported: number; afterCompaction: number } {
-	const compactedAt = messages.find(({ role }) => role === "compactionSummary")?.timestamp ?? 0;
+	const opening = messages.find(({ role }) => role !== "system");
+	const compactedAt = opening?.role === "compactionSummary" ? opening.timestamp : 0;
 	const isMeasured = (message: Message) =>
 		message.timestamp > compactedAt && requestSize(message) > 0 && !/error|aborted/.test((message as Reply).stopReason);
 	const last = messages.findLastIndex(isMeasured);

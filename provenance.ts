@@ -34,7 +34,6 @@ const NAME = "provenance";
 const KEYS = ["silentModelGroups", "notesInToolLoops"];
 /** The same as in pi-assistant-provenance, whose notes ours replace. */
 const NOTE_TYPE = "assistant-model-provenance";
-const SUMMARY_NOTE = "[Model history: the summary above covers replies authored by";
 const ROUTER_API = "pi-virtual";
 const MAX_NAMED_AUTHORS = 4;
 const MAX_LISTED_STRETCHES = 20;
@@ -47,7 +46,8 @@ const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map(
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
-type Note = Extract<Message, { role: "custom" }> & { content: string };
+/** A note is read before the message `at`, and travels inside its `carrier`: that message or the one before. */
+type Placement = { messages: Message[]; notes: { at: number; carrier: number; text: string }[] };
 /** The model that was asked, and the one that answered if the server named another. */
 type Author = Pick<Reply, "provider" | "model" | "responseModel">;
 type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
@@ -131,48 +131,49 @@ function isSummary(message: Message): message is Extract<Message, { summary: str
 }
 
 /**
- * The handoff to a model `to` that is picked after the reply at `start`. Its note goes before the user's message, else
+ * The handoff to a model that was picked for the request ending at `end`. Its note goes before the user's message, else
  * before an extension's, else after the last tool result or summary. A failed try of `to` has already fixed the place.
  */
-function pickOf(messages: Message[], start: number, end: number, to: Author): Handoff | undefined {
-	const from = messages[start] as Reply;
+function pickOf(messages: Message[], end: number, from: Author, to: Author): Handoff | undefined {
 	if (same(from, to) || isOneWriter(from, to)) return;
-	const between = messages.slice(start + 1, end);
+	let start = end;
+	while (!isReply(messages[start - 1]!)) start--;
+	const between = messages.slice(start, end);
 	const tried = between.findIndex((message) => message.role === "assistant" && same(message, to));
 	const sent = tried < 0 ? between : between.slice(0, tried);
 	const lastResult = sent.findLastIndex(({ role }) => role === "toolResult");
 	const user = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "user"));
-	if (user >= 0) return { kind: "selected", from, to, at: start + 1 + user };
+	if (user >= 0) return { kind: "selected", from, to, at: start + user };
 	const custom = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "custom"));
-	if (custom >= 0) return { kind: "continues", from, to, at: start + 1 + custom };
+	if (custom >= 0) return { kind: "continues", from, to, at: start + custom };
 	const last = Math.max(lastResult, sent.findLastIndex(isSummary));
-	if (last >= 0) return { kind: "continues", from, to, at: start + 2 + last };
+	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1 };
 }
 
 /** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
 	const waiting: Handoff[] = [];
-	let last = -1;
+	let from: Reply | undefined;
 	for (let index = 0; index < messages.length; index++) {
-		const message = messages[index]!;
-		while (waiting.length && isPrompt(message, "user")) waiting.pop()!.at = index;
-		if (!isReply(message)) continue;
-		const previous = last >= 0 && hasAuthor(message) && messages[last] as Reply;
-		if (previous && (!same(previous, message) || previous.responseModel !== message.responseModel)) {
-			const asked = { provider: message.provider, model: message.model };
-			const picked = history.routed.has(message.timestamp) ? undefined : pickOf(messages, last, index, asked);
-			if (picked) handoffs.push({ ...picked, reply: message });
+		const reply = messages[index]!;
+		while (waiting.length && isPrompt(reply, "user")) waiting.pop()!.at = index;
+		if (reply.role !== "assistant") continue;
+		const carriesOn = from && same(from, reply) && from.responseModel === reply.responseModel;
+		if (carriesOn || !isReply(reply)) continue;
+		if (from && hasAuthor(reply)) {
+			const asked = { provider: reply.provider, model: reply.model };
+			const picked = history.routed.has(reply.timestamp) ? undefined : pickOf(messages, index, from, asked);
+			if (picked) handoffs.push({ ...picked, reply });
 			// What a router or a server does is known only afterwards, so its note waits for the next prompt.
-			const from = picked ? asked : previous;
-			if (!isOneWriter(from, message)) {
-				handoffs.push({ kind: "passed", from, to: message, at: Infinity, reply: message, picked });
+			if (!isOneWriter(picked?.to ?? from, reply)) {
+				handoffs.push({ kind: "passed", from: picked?.to ?? from, to: reply, at: Infinity, reply, picked });
 				waiting.push(handoffs.at(-1)!);
 			}
 		}
-		last = hasAuthor(message) ? index : -1;
+		from = hasAuthor(reply) ? reply : undefined;
 	}
-	const next = recipient && last >= 0 && pickOf(messages, last, messages.length, recipient);
+	const next = from && recipient && pickOf(messages, messages.length, from, recipient);
 	if (next) handoffs.push(next);
 	// No change is told after a later one.
 	for (let n = handoffs.length - 2; n >= 0; n--) handoffs[n]!.at = Math.min(handoffs[n]!.at, handoffs[n + 1]!.at);
@@ -230,73 +231,65 @@ function isNews(authors: Author[], reader: Author | undefined, config: Config): 
 	return models.some((from) => models.some((to) => !isOneWriter(from, to) && !silencingGroup({ from, to }, config)));
 }
 
-function isNote(message: Message): message is Note {
-	return message.role === "custom" && message.customType === NOTE_TYPE;
-}
-
-/**
- * The request for `recipient`, with each note as a message of its own; under a router there is no recipient yet. The
- * messages are neither changed nor copied, and a request that needs no note is returned as it is.
- */
-export function addNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
+/** The request without any note that is a message of its own, and the notes that it gets, in order. */
+function placeNotes(request: Message[], recipient: Author | undefined, config: Config, history: History): Placement {
 	const isInToolLoop = request.findLast(({ role }) => role !== "system")?.role === "toolResult";
-	if (isInToolLoop && !config.notesInToolLoops.value) return request;
+	if (isInToolLoop && !config.notesInToolLoops.value) return { messages: request, notes: [] };
+	const isNote = (message: Message) => message.role === "custom" && message.customType === NOTE_TYPE;
 	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
-	const notes: { at: number; text: string }[] = [];
+	const notes: Placement["notes"] = [];
 	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
-		const at = messages.indexOf(summary) + 1;
-		const later = history.routed.size || !recipient ? messages.slice(at).filter(isReply) : [];
+		const carrier = messages.indexOf(summary);
+		const later = history.routed.size || !recipient ? messages.slice(carrier).filter(isReply) : [];
 		const reader = readerOf(later.filter((m) => m.timestamp >= summary.timestamp), history.routed, recipient, last);
-		if (isNews(authors, reader, config)) notes.push({ at, text: `${SUMMARY_NOTE} ${listOf(authors)}.]` });
+		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
+		if (isNews(authors, reader, config)) notes.push({ at: carrier + 1, carrier, text });
 	}
 	for (const handoff of findHandoffs(messages, recipient, history)) {
-		if (handoff.at === Infinity || silencingGroup(handoff, config)) continue;
-		notes.push({ at: handoff.at, text: handoffText(handoff) });
+		const { at } = handoff;
+		if (at === Infinity || silencingGroup(handoff, config)) continue;
+		const precedesPrompt = isPrompt(messages[at], "user") || isPrompt(messages[at], "custom");
+		notes.push({ at, carrier: precedesPrompt ? at : at - 1, text: handoffText(handoff) });
 	}
-	if (notes.length === 0) return messages;
-
-	const noted: Message[] = [];
-	let copied = 0;
-	for (const { at, text } of notes.sort((a, b) => a.at - b.at)) {
-		while (copied < at) noted.push(messages[copied++]!);
-		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
-		noted.push({ role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
-	}
-	return noted.concat(messages.slice(copied));
+	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
 }
 
 /** A shallow copy of `message` that holds `notes` too, unless another copy of this file has put them there. */
-function withNotes(message: Message, notes: string[], side: "before" | "after"): Message {
+function withNotes(message: Message, notes: string[]): Message {
 	const field = isSummary(message) ? "summary" : "content";
 	const own: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
+	const goFirst = message.role === "user" || message.role === "custom";
 	if (typeof own === "string") {
-		const added = notes.filter((note) => !own.includes(note));
-		return { ...message, [field]: (side === "before" ? [...added, own] : [own, ...added]).join("\n\n") };
+		const texts = notes.filter((note) => !own.includes(note));
+		return { ...message, [field]: (goFirst ? [...texts, own] : [own, ...texts]).join("\n\n") };
 	}
 	const parts = notes.filter((note) => !own.some(({ text }) => text === note)).map((text) => ({ type: "text", text }));
-	return { ...message, [field]: side === "before" ? [...parts, ...own] : [...own, ...parts] };
+	return { ...message, [field]: goFirst ? [...parts, ...own] : [...own, ...parts] };
 }
 
 /**
- * Moves each note of `addNotes` into the prompt that it precedes, or else the tool result or summary that it follows.
- * A message of its own would change the sequence of roles, which some servers refuse and others bill.
+ * The request for `recipient`, which is unknown under a router. Each note is inside the prompt that it precedes, or the
+ * tool result or summary that it follows, because some servers refuse or bill another sequence of roles.
  */
-export function embedNotes(noted: Message[]): Message[] {
-	const messages: Message[] = [];
-	const waiting: string[] = [];
-	for (let index = 0; index < noted.length; index++) {
-		const message = noted[index]!;
-		if (!isNote(message)) {
-			messages.push(waiting.length ? withNotes(message, waiting.splice(0), "before") : message);
-			continue;
-		}
-		waiting.push(message.content);
-		const next = noted[index + 1];
-		const goesBack = message.content.startsWith(SUMMARY_NOTE) || !(isPrompt(next, "user") || isPrompt(next, "custom"));
-		if (goesBack) messages.push(withNotes(messages.pop()!, waiting.splice(0), "after"));
+export function embedNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
+	const { messages, notes } = placeNotes(request, recipient, config, history);
+	const carried = new Map<number, string[]>();
+	for (const { carrier, text } of notes) carried.set(carrier, [...carried.get(carrier) ?? [], text]);
+	const noted = notes.length ? messages.slice() : messages;
+	for (const [index, texts] of carried) noted[index] = withNotes(messages[index]!, texts);
+	return noted;
+}
+
+/** The same request with each note as a message of its own, for programs that want to tell the two apart. */
+export function addNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
+	const { messages, notes } = placeNotes(request, recipient, config, history);
+	const noted = notes.length ? messages.slice() : messages;
+	for (const { at, text } of notes.reverse()) {
+		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
+		noted.splice(at, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
 	}
-	return messages;
+	return noted;
 }
 
 // ---- The session's history ----
@@ -642,8 +635,8 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
 		history = historyOf(ctx, history);
-		const noted = addNotes(messages, recipientOf(requestModel(ctx)), config, history);
-		return noted === messages ? undefined : { messages: embedNotes(noted) };
+		const noted = embedNotes(messages, recipientOf(requestModel(ctx)), config, history);
+		return noted === messages ? undefined : { messages: noted };
 	}
 
 	pi.on("session_start", (_event, ctx) => {

@@ -16,7 +16,7 @@ import {
 
 const PUBLISHED = ["pi-assistant-provenance/extensions/assistant-provenance/index.ts", "pi-context-cap/index.ts"];
 const SETS = [[], PUBLISHED.map(dependency), [PROVENANCE, CONTEXT_CAP]];
-const ROUNDS = 7;
+const ROUNDS = 5;
 const spread = (values) =>
 	`${median(values).toFixed(1)} (${Math.min(...values).toFixed(1)}-${Math.max(...values).toFixed(1)})`;
 const wanted = (word) => process.argv.length < 3 || process.argv.includes(word);

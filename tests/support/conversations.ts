@@ -1,7 +1,7 @@
 // Generated conversations, kept by pi's own session manager, with each request as provenance.ts leaves it.
 import { setSystemTime } from "bun:test";
 import { SessionManager } from "@earendil-works/pi-coding-agent";
-import { addNotes, embedNotes, readHistory } from "../../provenance.ts";
+import { embedNotes, readHistory } from "../../provenance.ts";
 import { author, call, custom, empty, failure, keyOf, reply, result, user } from "./messages.ts";
 import { seeded } from "./random.ts";
 
@@ -41,9 +41,10 @@ export function converse(seed, models, selections, { failures = 25, fallbacks = 
 		const to = routed ? routedTo : selection;
 		const input = session.buildSessionContext().messages;
 		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
-		const noted = addNotes(input, routed ? undefined : author(to), undefined, history);
+		const args = [routed ? undefined : author(to), undefined, history];
+		const output = embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
-		requests.push({ to, routed, input, noted, output: embedNotes(noted), epoch, hidden, answered: !!answer.writer });
+		requests.push({ to, routed, input, args, output, epoch, hidden, answered: !!answer.writer });
 		const picksMeanwhile = chance(15);
 		if (picksMeanwhile || (answer.writer && !frozen)) tick();
 		if (picksMeanwhile) select();

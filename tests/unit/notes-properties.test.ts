@@ -1,7 +1,7 @@
 // The three rules that every request obeys: same shape, true and cached.
 import { expect, test } from "bun:test";
 import { convertToLlm } from "@earendil-works/pi-coding-agent";
-import { embedNotes } from "../../provenance.ts";
+import { addNotes, embedNotes } from "../../provenance.ts";
 import { converse, ROUTER } from "../support/conversations.ts";
 import { author, keyOf } from "../support/messages.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
@@ -88,7 +88,7 @@ test("same shape: a request differs from pi's own only by the notes' text", () =
 
 test("same shape: with one model, the request is the very list that came in", () => {
 	const requests = generate(["p/a"], ["p/a", ROUTER], { fallbacks: 0 }).flat();
-	expect(requests.filter(({ input, noted }) => input !== noted).length).toBe(0);
+	expect(requests.filter(({ input, output }) => input !== output).length).toBe(0);
 });
 
 test("true: a reader of the notes gives every reply to the model that wrote it", () => {
@@ -124,9 +124,21 @@ test("cached: prompting a model again after its failure leaves the notes where t
 });
 
 test("embedNotes copies only the messages that take a note, and adds none twice", () => {
-	const isThrifty = ({ input, noted, output }) =>
+	const isThrifty = ({ input, args, output }) =>
 		output.every((m, index) => m === input[index] || JSON.stringify(m).includes("[Model")) &&
 		!JSON.stringify(input).includes("[Model") &&
-		String(transcript(embedNotes(noted.map((m) => output[input.indexOf(m)] ?? m)))) === String(transcript(output));
+		String(transcript(embedNotes(output, ...args))) === String(transcript(output));
 	expect(mixed.flat().filter((request) => !isThrifty(request)).length).toBe(0);
+});
+
+test("addNotes has the same text in the same order, and leaves pi's messages uncopied", () => {
+	const lines = (messages) =>
+		wire(messages).flatMap((m) => textOf(m).replace("</summary>", "").split("\n")).filter(Boolean);
+	const agrees = ({ input, args, output }) => {
+		const noted = addNotes(input, ...args);
+		const rest = noted.filter((m) => m.customType !== "assistant-model-provenance");
+		return rest.length === input.length && rest.every((m, index) => m === input[index]) &&
+			String(lines(noted)) === String(lines(output));
+	};
+	expect(mixed.flat().filter((request) => !agrees(request)).length).toBe(0);
 });
