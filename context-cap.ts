@@ -432,6 +432,7 @@ export function matchesGlob(pattern: string, text: string): boolean {
 
 /** Escapes whatever could break a line or steer a terminal. */
 function printable(text: string): string {
+	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 

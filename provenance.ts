@@ -126,6 +126,10 @@ function isPrompt(message: Message | undefined, role: "user" | "custom"): boolea
 	return message?.role === role && hasContent(message);
 }
 
+function isNote(message: Message): boolean {
+	return "customType" in message && message.customType === NOTE_TYPE;
+}
+
 function isSummary(message: Message): message is Extract<Message, { summary: string }> {
 	return message.role === "compactionSummary" || message.role === "branchSummary";
 }
@@ -136,6 +140,7 @@ function isSummary(message: Message): message is Extract<Message, { summary: str
  */
 function pickOf(messages: Message[], end: number, from: Author, to: Author): Handoff | undefined {
 	if (same(from, to) || isOneWriter(from, to)) return;
+	const reply = messages[end] as Reply | undefined;
 	let start = end;
 	while (!isReply(messages[start - 1]!)) start--;
 	const between = messages.slice(start, end);
@@ -143,11 +148,11 @@ function pickOf(messages: Message[], end: number, from: Author, to: Author): Han
 	const sent = tried < 0 ? between : between.slice(0, tried);
 	const lastResult = sent.findLastIndex(({ role }) => role === "toolResult");
 	const user = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "user"));
-	if (user >= 0) return { kind: "selected", from, to, at: start + user };
+	if (user >= 0) return { kind: "selected", from, to, at: start + user, reply };
 	const custom = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "custom"));
-	if (custom >= 0) return { kind: "continues", from, to, at: start + custom };
+	if (custom >= 0) return { kind: "continues", from, to, at: start + custom, reply };
 	const last = Math.max(lastResult, sent.findLastIndex(isSummary));
-	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1 };
+	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1, reply };
 }
 
 /** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
@@ -164,7 +169,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 		if (from && hasAuthor(reply)) {
 			const asked = { provider: reply.provider, model: reply.model };
 			const picked = history.routed.has(reply.timestamp) ? undefined : pickOf(messages, index, from, asked);
-			if (picked) handoffs.push({ ...picked, reply });
+			if (picked) handoffs.push(picked);
 			// What a router or a server does is known only afterwards, so its note waits for the next prompt.
 			if (!isOneWriter(picked?.to ?? from, reply)) {
 				handoffs.push({ kind: "passed", from: picked?.to ?? from, to: reply, at: Infinity, reply, picked });
@@ -235,7 +240,6 @@ function isNews(authors: Author[], reader: Author | undefined, config: Config): 
 function placeNotes(request: Message[], recipient: Author | undefined, config: Config, history: History): Placement {
 	const isInToolLoop = request.findLast(({ role }) => role !== "system")?.role === "toolResult";
 	if (isInToolLoop && !config.notesInToolLoops.value) return { messages: request, notes: [] };
-	const isNote = (message: Message) => message.role === "custom" && message.customType === NOTE_TYPE;
 	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
 	const notes: Placement["notes"] = [];
 	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
@@ -468,6 +472,7 @@ export function matchesGlob(pattern: string, text: string): boolean {
 
 /** Escapes whatever could break a line or steer a terminal. */
 function printable(text: string): string {
+	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
