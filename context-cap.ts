@@ -321,7 +321,7 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 		const bar = "█".repeat(Math.round(20 * amount(bill) / Math.max(...bills.map(amount))));
 		const marks = [cap === window && "in force", cap === tier && cap < native && "price tier"].filter(Boolean);
 		const rest = `${String(bill.compactions).padEnd(3)} ${bar.padEnd(22)} ${marks.join(", ")}`;
-		return row(cap < native ? `${cap / 1000}k` : "off", figure(bill), rest.trimEnd());
+		return row(cap < native ? `${Math.round(cap / 1000)}k` : "off", figure(bill), rest.trimEnd());
 	});
 	return [
 		`this branch ${isPriced ? `at ${printable(keyOf(model))}'s prices` : "in input tokens"}, estimated`,

@@ -67,6 +67,16 @@ both("the table fits 80 columns, marks the cap in force, and neither sends nor s
 	expect(Math.max(...table.split("\n").map((line) => line.length))).toBeLessThanOrEqual(78);
 });
 
+both("a cap that is no round number keeps the columns in line", async (world) => {
+	chargeFor(world);
+	world.providers.lab.models[0].contextWindow = 1_048_576;
+	const pi = await world.start(capped("25%"));
+	await pi.prompt("hello");
+	const table = await pi.command("/context-cap cost");
+	expect(new Set(table.match(/^.*\$/gm).map((start) => start.length)).size).toBe(1);
+	expect(table).toMatch(/^ {2}262k .* in force$/m);
+});
+
 both("a model with no prices gets input tokens", async (world) => {
 	const pi = await world.start();
 	await pi.prompt(filler(20_000), filler(20_000));
