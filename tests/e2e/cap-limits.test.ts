@@ -1,4 +1,4 @@
-// What the README says the cap cannot do, and what pi can do without it.
+// What the manual says the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { withExtensions } from "../support/e2e.ts";

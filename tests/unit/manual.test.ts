@@ -1,6 +1,6 @@
-// Every config sample in the README and the headers parses, and does what its caption says.
+// Every config sample in the manual and the headers parses, and does what its caption says.
 import { expect, test } from "bun:test";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { SettingsManager } from "@earendil-works/pi-coding-agent";
 import * as cap from "../../context-cap.ts";
@@ -9,7 +9,8 @@ import { author, reply, user } from "../support/messages.ts";
 import { ROOT } from "../support/world.ts";
 
 const read = (name) => readFileSync(join(ROOT, name), "utf8");
-const samples = [...read("README.md").matchAll(/```jsonc?\n([^`]*)```/g)].map(([, text]) => text);
+const pages = ["README.md", ...readdirSync(join(ROOT, "docs")).map((name) => `docs/${name}`)];
+const samples = [...pages.map(read).join("").matchAll(/```jsonc?\n([^`]*)```/g)].map(([, text]) => text);
 const sample = (caption) => samples.find((text) => text.startsWith(`// ${caption}`));
 const header = (name) => /^ \* {3}\{$[^]*?^ \* {3}\}$/m.exec(read(name))[0].replace(/^ \*/gm, "");
 
@@ -50,4 +51,4 @@ test("the sample for pi's own settings leaves 200k", () => {
 	expect(1e6 - settings.getCompactionSettings(MODELS[0]).reserveTokens).toBe(200_000);
 });
 
-test("the README has no sample beyond these", () => expect(samples).toHaveLength(RECIPES.length + 2));
+test("the manual has no sample beyond these", () => expect(samples).toHaveLength(RECIPES.length + 2));
