@@ -188,7 +188,10 @@ since("0.99.0")("under a router, each physical model has its own cap", async (wo
 	expect(await pi.meter()).toBe(120_000);
 	expect(await pi.command("/context-cap 90k")).toContain(GPT);
 	expect(await pi.meter()).toBe(90_000);
-	expect(new Set(world.server.requests.map((request) => request.limit))).toEqual(new Set([64_000]));
+	// Some releases give a summary 0.8 or 0.5 of the true reserve.
+	for (const { isSummary, limit } of world.server.requests) {
+		expect(isSummary ? [64_000, 13_107, 8_192] : [64_000]).toContain(limit);
+	}
 });
 
 since("0.99.0")("under a router, the cap is that of the model about to answer", async (world) => {
