@@ -52,7 +52,8 @@ type Size = number | `${number}%` | "price-tier" | "off";
 type Rule = { size: Size; why: string };
 type Facts = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
 type Plan = { window: number; threshold: number; stretch: number; isPostponed: boolean };
-type Status = Facts & Plan & { model: Model; rule: Rule; enabled: boolean; hasFailed: boolean };
+type Measure = { reported: number; unreported: number; afterCompaction: number };
+type Status = Facts & Plan & Measure & { model: Model; rule: Rule; enabled: boolean; hasFailed: boolean };
 
 // ---- Rules: which cap a model gets ----
 
@@ -149,7 +150,7 @@ function requestSize(message?: Message): number {
 }
 
 /** The conversation's size as last reported, an estimate of what came later, and what its last compaction left. */
-function measure(messages: Message[]): { reported: number; unreported: number; afterCompaction: number } {
+function measure(messages: Message[]): Measure {
 	const opening = messages.find(({ role }) => role !== "system");
 	const compactedAt = opening?.role === "compactionSummary" ? opening.timestamp : 0;
 	const isMeasured = (message: Message) =>
@@ -182,7 +183,7 @@ function compactionLine(messages: Message[], tokens: number, status: Status): nu
 	if (excess <= 0 || !worthSummarising(messages, status.keepRecentTokens, status.stretch).length) return;
 	// pi counts the reported size, or less if an extension has pruned since. 0.73.1 counts 0 after an aborted reply.
 	const wasAborted = messages.findLast((message) => message.role === "assistant")?.stopReason === "aborted";
-	return wasAborted ? -1 : Math.max(0, measure(messages).reported - excess);
+	return wasAborted ? -1 : Math.max(0, status.reported - excess);
 }
 
 // ---- Rules: what a branch would have cost ----
@@ -737,8 +738,9 @@ class SessionCap {
 		const settings = this.settings.getCompactionSettings(this.session.model);
 		if (typeof settings.reserveTokens !== "number") wrong("reserveTokens", settings.reserveTokens, "a number");
 		const facts = { ...settings, native: model.contextWindow, cap: windowFor(rule.size, model) };
-		const plan = planFor(facts, this.failedAt ?? measure(this.session.messages).afterCompaction);
-		return { model, rule, hasFailed: this.failedAt !== undefined, ...facts, ...plan };
+		const size = measure(this.session.messages);
+		const plan = planFor(facts, this.failedAt ?? size.afterCompaction);
+		return { model, rule, hasFailed: this.failedAt !== undefined, ...facts, ...size, ...plan };
 	}
 
 	/** Warns of any trouble. If a compaction is due, gives the reserve at which pi's own count says so too. */
@@ -750,8 +752,7 @@ class SessionCap {
 		if (trouble && !this.said.has(gist)) tell(this.screen, trouble, "warning");
 		this.said.add(gist);
 		if (!status || !(status.window < status.native)) return;
-		const { reported, unreported } = measure(messages);
-		this.tokens = reported + unreported + incomingTokens(this.session, this.prompt);
+		this.tokens = status.reported + status.unreported + incomingTokens(this.session, this.prompt);
 		const line = compactionLine(messages, this.tokens, status);
 		return line === undefined ? undefined : status.native - line;
 	}
