@@ -73,6 +73,12 @@ both("each file alone in an empty folder", async (world) => {
 	expect(await mainJob(world, { also: [copy(world, CONTEXT_CAP, "b")] })).toEqual({ told: false, compacted: true });
 });
 
+both("pi install . in a folder that holds the package", async (world) => {
+	for (const path of [PROVENANCE, CONTEXT_CAP, join(ROOT, "package.json")]) copy(world, path, "project");
+	await install(world, ".");
+	expect(await mainJob(world)).toEqual(BOTH);
+});
+
 both("pi install of the tarball, whole and with one extension enabled", async (world) => {
 	const tarball = pack(world);
 	const files = sh(world.dir, "tar", "xvzf", tarball).split("\n").filter((file) =>
