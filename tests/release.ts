@@ -25,9 +25,9 @@ try {
 		console.error(`${view.stderr}Cannot find ${name}@${release}; \`npm view ${name} versions\` lists the releases.`);
 		process.exitCode = 2;
 	} else {
-		const tests = ["test", "--timeout", "120000", "--max-concurrency", "3", ...filters.length ? filters : ["e2e/"]];
+		const tests = ["test", "--", ...filters.length ? filters : ["e2e/"]];
 		process.exitCode = run("npm", ["install", "--prefix", folder, ...quiet, `${name}@${version}`]) ||
-			run(process.execPath, tests, { ...process.env, OTHER_PI: join(folder, "node_modules", name) });
+			run("npm", tests, { ...process.env, OTHER_PI: join(folder, "node_modules", name) });
 	}
 } finally {
 	rmSync(folder, { recursive: true, force: true });

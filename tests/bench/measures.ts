@@ -39,7 +39,7 @@ async function largestOverCap(line, extensions, cap, talk) {
 	await using world = new World(line, extensions);
 	world.write("agent/extensions/context-cap.json", { cap });
 	await talk(await world.start(), world);
-	return Math.max(...world.turns.map(({ tokens }) => tokens)) / cap;
+	return world.largest / cap;
 }
 
 export const largestInLoop = (line, extensions) =>

@@ -1,7 +1,7 @@
 // The cap reaches every kind of model, outlasts what pi does to them, and bounds the requests.
 import { expect } from "bun:test";
 import { rmSync } from "node:fs";
-import { NEIGHBOUR, ROUTER, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, ROUTER, withExtensions } from "../support/e2e.ts";
 import { chinese, countChinese, filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GPT, NATIVE } from "../support/world.ts";
 
@@ -104,7 +104,7 @@ both("/reload applies a raised, lowered or removed cap, to models met before too
 
 for (const flag of ["quick-input", "slow-input"]) {
 	both(`pi compacts before a large paste, beside a neighbour with ${flag}`, async (world) => {
-		const pi = await world.start({ args: ["--context-cap", "100k"] });
+		const pi = await world.start(capped("100k"));
 		await pi.prompt(`/do-flag ${flag}`, ...prompts(7, 10_000));
 		expect(pi.compactions()).toBe(0);
 		const paste = filler(45_000, "paste");
@@ -116,7 +116,7 @@ for (const flag of ["quick-input", "slow-input"]) {
 }
 
 both("room is made for a prompt that a command sends", async (world) => {
-	const pi = await world.start({ args: ["--context-cap", "100k"] });
+	const pi = await world.start(capped("100k"));
 	await pi.prompt("/do-flag slow-input", ...prompts(2, 35_000), "/do-paste 45000");
 	while (world.turns.length < 3) await Bun.sleep(20);
 	expect(world.largest).toBeLessThan(100_000);
@@ -133,7 +133,7 @@ both("a prompt is sized by its script", async (world) => {
 
 both("with a server that reports no usage, room is made for a paste, or it says once that it cannot", async (world) => {
 	world.server.traits.reportsUsage = false;
-	const pi = await world.start({ model: CHAT, args: ["--context-cap", "100k"] });
+	const pi = await world.start({ model: CHAT, ...capped("100k") });
 	await pi.prompt(...prompts(7, 10_000), filler(45_000, "paste"));
 	const canAct = world.line.has("0.84.3");
 	expect([pi.compactions(), world.largest < 100_000]).toEqual([Number(canAct), canAct]);
@@ -141,7 +141,7 @@ both("with a server that reports no usage, room is made for a paste, or it says 
 });
 
 both("room is made for a paste after an aborted reply, and for a user's shell output", async (world) => {
-	const pi = await world.start({ args: ["--context-cap", "100k"] });
+	const pi = await world.start(capped("100k"));
 	await pi.prompt(...prompts(7, 10_000));
 	world.server.script.push({ before: () => pi.send("abort") });
 	await pi.prompt("never mind", filler(45_000, "paste"));
@@ -154,7 +154,7 @@ both("room is made for a paste after an aborted reply, and for a user's shell ou
 
 for (const streamingBehavior of ["steer", "followUp"]) {
 	since("0.84.4")(`pi compacts once before a paste queued as ${streamingBehavior}`, async (world) => {
-		const pi = await world.start({ args: ["--context-cap", "100k"] });
+		const pi = await world.start(capped("100k"));
 		await pi.prompt(...prompts(7, 10_000));
 		const message = filler(45_000, "paste");
 		world.server.script.push(world.read(100, { before: () => pi.send("prompt", { message, streamingBehavior }) }));
@@ -167,7 +167,7 @@ for (const streamingBehavior of ["steer", "followUp"]) {
 }
 
 both("a loop of 16 results of 10k finishes, and stays under 80k where pi checks inside a run", async (world) => {
-	const pi = await world.start({ args: ["--context-cap", "80k"] });
+	const pi = await world.start(capped("80k"));
 	world.server.script.push(...Array(16).fill(world.read(10_000)), { text: "All read." });
 	await pi.prompt("read");
 	expect(world.turns).toHaveLength(17);

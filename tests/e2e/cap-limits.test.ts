@@ -1,7 +1,7 @@
 // What the manual says the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { withExtensions } from "../support/e2e.ts";
+import { capped, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
 
@@ -41,7 +41,7 @@ both("two copies stop pi from starting", async (world) => {
 });
 
 both("a child process inherits the variable, and neither the flag nor the command", async (world) => {
-	const pi = await world.start({ env, args: ["--context-cap", "150k"] });
+	const pi = await world.start({ env, ...capped("150k") });
 	await pi.prompt("/context-cap 300k");
 	expect((await pi.send("bash", { command: "echo $PI_CONTEXT_CAP" })).output.trim()).toBe("100k");
 });

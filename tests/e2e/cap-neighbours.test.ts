@@ -1,7 +1,7 @@
 // Other sessions and other extensions' requests fare as on bare pi, and leave the session's cap alone.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { withExtensions } from "../support/e2e.ts";
+import { capped, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, dependency, fixture, GPT, NATIVE } from "../support/world.ts";
 
@@ -28,7 +28,7 @@ both("a child that is disposed without a shutdown harms neither itself nor the c
 });
 
 since("0.84.4")("16 children in a tool loop leave the parent under its cap", async (world) => {
-	const pi = await world.start({ env, args: ["--context-cap", "80k"] });
+	const pi = await world.start({ env, ...capped("80k") });
 	world.server.script.push(...Array(16).fill(CHILD));
 	await pi.prompt("work");
 	expect([world.turns.length, await pi.meter()]).toEqual([17, 80_000]);

@@ -1,7 +1,7 @@
 // Files, flag, environment and command.
 import { expect } from "bun:test";
 import { existsSync } from "node:fs";
-import { NEIGHBOUR, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GPT, NATIVE } from "../support/world.ts";
 
 const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
@@ -78,7 +78,7 @@ both("the command beats the flag, the flag the variable, and the variable the fi
 	world.write(GLOBAL, { matchPatterns: [], models: { "claude-big": "150k" } });
 	const env = { PI_CONTEXT_CAP: "300k" };
 	expect(await (await world.start({ env })).meters(CLAUDE, GPT)).toEqual([300_000, 300_000]);
-	const pi = await world.start({ env, args: ["--context-cap", "40%"] });
+	const pi = await world.start({ env, ...capped("40%") });
 	expect(pi.notices()).toEqual(["context-cap: capped 1 model(s); claude-big at 400,000 of 1,000,000"]);
 	expect(await pi.meters(CLAUDE, "lab/claude-small")).toEqual([400_000, 80_000]);
 	await pi.prompt("/context-cap off");
@@ -88,7 +88,7 @@ both("the command beats the flag, the flag the variable, and the variable the fi
 });
 
 both("a bad flag is reported, and the next layer applies", async (world) => {
-	const pi = await world.start({ env: { PI_CONTEXT_CAP: "300k" }, args: ["--context-cap", "lots"] });
+	const pi = await world.start({ env: { PI_CONTEXT_CAP: "300k" }, ...capped("lots") });
 	expect(pi.notices("error")).toEqual([expect.stringContaining('--context-cap is "lots"; expected')]);
 	expect(await pi.meter()).toBe(300_000);
 });
