@@ -1,5 +1,5 @@
 // A scratch home, project and model server in which real pi runs, with an environment built from nothing.
-import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import process from "node:process";
@@ -59,6 +59,10 @@ export class World {
 	constructor(line, extensions = []) {
 		Object.assign(this, { line, extensions });
 		for (const folder of ["tmp", "project"]) mkdirSync(this.path(folder));
+		// Every world shares pi's transpile cache, which is keyed by content. A cold one takes a second for each start.
+		const transpiled = dependency(`.cache/jiti-${line.version}`);
+		mkdirSync(transpiled, { recursive: true });
+		symlinkSync(transpiled, this.path("tmp/jiti"));
 		this.settings({});
 	}
 
