@@ -47,13 +47,22 @@ const DEFAULTS = {
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
+type Usage = Reply["usage"];
 type Model = NonNullable<Pi.ExtensionContext["model"]>;
 type Size = number | `${number}%` | "price-tier" | "off";
 type Rule = { size: Size; why: string };
+/** What the user has asked for. `session` beats `launch`, and that beats the files. */
+type Choices = { config: Config; launch?: Rule; session?: Rule };
+type Settings = { enabled: boolean; reserveTokens: number; keepRecentTokens: number };
 type Facts = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
 type Plan = { window: number; threshold: number; stretch: number; isPostponed: boolean };
-type Measure = { reported: number; unreported: number; afterCompaction: number };
-type Status = Facts & Plan & Measure & { model: Model; rule: Rule; enabled: boolean; hasFailed: boolean };
+/** The size from which a stretch is counted, known from `time` on: what a compaction left, or where one failed. */
+type Floor = { tokens: number; time: number; isFailure: boolean };
+type Limits = Facts & Settings & { model: Model; rule: Rule };
+/** `incoming` is about to join the conversation's `tokens`. `isDue` asks for a compaction before it does. */
+type Status = Limits & Plan & { floor: Floor; tokens: number; incoming: number; isDue: boolean };
+/** The user is told of each kind once. */
+type Warning = { kind: string; text: string };
 
 // ---- Rules: which cap a model gets ----
 
@@ -109,6 +118,96 @@ export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models 
 	return { size: cap.value, why };
 }
 
+// ---- Rules: how large a conversation is ----
+
+function promptOf(content: Extract<Message, { role: "user" }>["content"]): Message {
+	return { role: "user", content, timestamp: 0 };
+}
+
+function messageOf(entry: Pi.SessionEntry): Message | undefined {
+	if (entry.type === "custom_message") return promptOf(entry.content);
+	if (entry.type === "message" && entry.message.role !== "system") return entry.message;
+}
+
+function textOf(message: Message): string {
+	if (message.role === "bashExecution") return message.output;
+	const content = "content" in message ? message.content ?? "" : "";
+	return Array.isArray(content) ? content.map((part) => "text" in part ? part.text : "").join("") : content;
+}
+
+/**
+ * pi's four characters a token fit prose and code. Digits take more, as in logs and CSV, and so do other scripts, about
+ * in step with their length in UTF-8.
+ */
+function estimate(messages: Message[]): number {
+	let tokens = 0;
+	for (const message of messages) {
+		if (message.role === "bashExecution" && message.excludeFromContext) continue;
+		const text = textOf(message);
+		const digits = text.length - text.replace(/\d+/g, "").length;
+		const extraBytes = Buffer.byteLength(text) - text.length;
+		tokens += host.estimateTokens(message as never) + Math.round(digits / 2 + extraBytes / 3);
+	}
+	return tokens;
+}
+
+/** The provider's count of the request that `message` answers, or 0. */
+function requestSize(message?: Message): number {
+	return message?.role === "assistant" && message.usage ? inputOf(message.usage) : 0;
+}
+
+function inputOf({ input, cacheRead, cacheWrite }: Usage): number {
+	return input + cacheRead + cacheWrite;
+}
+
+/** When the conversation was last compacted, or 0. */
+function compactionTime(messages: Message[]): number {
+	const opening = messages.find(({ role }) => role !== "system");
+	return opening?.role === "compactionSummary" ? opening.timestamp : 0;
+}
+
+/** Whether `message` is a whole reply from after `time`, with the provider's count. */
+function reportsSize(message: Message, time: number): message is Reply {
+	if (message.role !== "assistant" || message.stopReason === "error" || message.stopReason === "aborted") return false;
+	return message.timestamp > time && requestSize(message) > 0;
+}
+
+function lastReport(messages: Message[]): Reply | undefined {
+	const time = compactionTime(messages);
+	return messages.findLast((message) => reportsSize(message, time));
+}
+
+/** The size that was last reported, and an estimate of what came later. */
+function measure(messages: Message[]): number {
+	const report = lastReport(messages);
+	if (!report) return estimate(messages);
+	const later = messages.slice(messages.lastIndexOf(report) + 1);
+	return host.calculateContextTokens(report.usage) + estimate(later);
+}
+
+/** The size of `entries` once the context edits on `branch` are applied. */
+function editedSize(entries: Pi.SessionEntry[], branch: Pi.SessionEntry[]): number {
+	const edits = new Map(branch.filter((entry) => entry.type === "context_edit").map((edit) => [edit.targetId, edit]));
+	return estimate(entries.flatMap((entry) => {
+		const message = messageOf(entry);
+		const replacement = edits.get(entry.id)?.replacement;
+		return !message || replacement === null ? [] : { ...message, ...replacement } as Message;
+	}));
+}
+
+/** What context edits have taken out of the conversation since its size was last reported. */
+function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
+	const report = lastReport(messages);
+	if (!report) return 0;
+	const isReport = (message?: Message) => message?.role === "assistant" && message.timestamp === report.timestamp;
+	const reportedAt = branch.findLastIndex((entry) => isReport(messageOf(entry)));
+	if (!branch.slice(reportedAt).some(({ type }) => type === "context_edit")) return 0;
+	const firstKept = branch.findLast((entry) => entry.type === "compaction")?.firstKeptEntryId;
+	const keptAt = firstKept ? branch.findIndex(({ id }) => id === firstKept) : 0;
+	const counted = branch.slice(keptAt, reportedAt + 1);
+	return editedSize(counted, counted) - editedSize(counted, branch);
+}
+
 // ---- Rules: when to compact ----
 
 const USUAL_RESERVE = 16_384;
@@ -116,74 +215,53 @@ const LONGEST_REPLY = 128_000;
 /** The least that a conversation grows between two compactions. A small cap has a quarter of itself instead. */
 const STRETCH = 20_000;
 
-/** The window for the meter, and the count at which to compact. That is never later than pi's own. */
-export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Facts, tokensAfterCompaction = 0): Plan {
+/** The window for the meter, and the count at which to compact: a stretch above `floor`, unless pi's is earlier. */
+export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Facts, floor = 0): Plan {
 	// A reserve this large is no room for a reply: the user has set a threshold of their own with it.
 	const isThreshold = reserveTokens >= cap || reserveTokens > LONGEST_REPLY;
 	const reserve = isThreshold ? Math.min(reserveTokens, USUAL_RESERVE) : reserveTokens;
 	const smallestCap = Math.floor((reserve + keepRecentTokens * 1.5) / 1000 + 1) * 1000;
 	const window = Math.min(native, Math.max(cap, smallestCap));
 	const stretch = Math.min(STRETCH, Math.round(window / 4));
-	const threshold = Math.min(native - reserveTokens, Math.max(window - reserve, tokensAfterCompaction + stretch));
+	const threshold = Math.min(native - reserveTokens, Math.max(window - reserve, floor + stretch));
 	return { window, threshold, stretch, isPostponed: threshold > window - reserve };
 }
 
-function promptOf(content: Extract<Message, { role: "user" }>["content"]): Message {
-	return { role: "user", content, timestamp: 0 };
+function isCapped({ window, native }: Pick<Status, "window" | "native">): boolean {
+	return native > 0 && window < native;
 }
 
-/** pi's four characters a token fit English. Other scripts take more, about in step with their length in UTF-8. */
-function estimate(messages: Message[]): number {
-	let tokens = 0;
-	for (const message of messages) {
-		const content = "content" in message ? message.content ?? "" : "";
-		const text = Array.isArray(content) ? content.map((part) => "text" in part ? part.text : "").join("") : content;
-		tokens += host.estimateTokens(message as never) + Math.round((Buffer.byteLength(text) - text.length) / 3);
-	}
-	return tokens;
-}
-
-/** The provider's count of the request that `message` answers, or 0. */
-function requestSize(message?: Message): number {
-	if (message?.role !== "assistant" || !message.usage) return 0;
-	return message.usage.input + message.usage.cacheRead + message.usage.cacheWrite;
-}
-
-/** The conversation's size as last reported, an estimate of what came later, and what its last compaction left. */
-function measure(messages: Message[]): Measure {
-	const opening = messages.find(({ role }) => role !== "system");
-	const compactedAt = opening?.role === "compactionSummary" ? opening.timestamp : 0;
-	const isMeasured = (message: Message) =>
-		message.timestamp > compactedAt && requestSize(message) > 0 && !/error|aborted/.test((message as Reply).stopReason);
-	const last = messages.findLastIndex(isMeasured);
-	const reported = last < 0 ? 0 : host.calculateContextTokens((messages[last] as Reply).usage);
-	const size = { reported, unreported: estimate(messages.slice(last + 1)), afterCompaction: 0 };
-	if (!compactedAt || !reported) return size;
-	// The first request after a compaction also holds a new prompt. A later one is smaller if tools were dropped.
-	const first = messages.findIndex(isMeasured);
-	const turn = messages.slice(messages.slice(0, first).findLastIndex(({ role }) => role === "assistant") + 1, first);
-	const left = requestSize(messages[first]) - estimate(turn.filter(({ role }) => role === "user"));
-	return { ...size, afterCompaction: Math.min(left, ...messages.filter(isMeasured).map(requestSize)) };
-}
-
-/** The messages that pi would summarise. None, if they are under half a stretch and so not worth a cold cache. */
-function worthSummarising(messages: Message[], keepRecentTokens: number, stretch: number): Message[] {
+/** The messages that pi would summarise. */
+function summarisable(messages: Message[], keepRecentTokens: number): Message[] {
 	const conversation = messages.filter(({ role }) => role !== "system" && role !== "compactionSummary");
 	const entries = conversation.map((message) => ({ type: "message", message }) as never);
-	const old = conversation.slice(
-		0,
-		host.findCutPoint(entries, 0, entries.length, keepRecentTokens).firstKeptEntryIndex,
-	);
-	return estimate(old) >= stretch / 2 ? old : [];
+	const { firstKeptEntryIndex } = host.findCutPoint(entries, 0, entries.length, keepRecentTokens);
+	return conversation.slice(0, firstKeptEntryIndex);
 }
 
-/** If a conversation about to hold `tokens` should be compacted, the line that pi's own count of it is to cross. */
-function compactionLine(messages: Message[], tokens: number, status: Status): number | undefined {
-	const excess = tokens - status.threshold;
-	if (excess <= 0 || !worthSummarising(messages, status.keepRecentTokens, status.stretch).length) return;
-	// pi counts the reported size, or less if an extension has pruned since. 0.73.1 counts 0 after an aborted reply.
-	const wasAborted = messages.findLast((message) => message.role === "assistant")?.stopReason === "aborted";
-	return wasAborted ? -1 : Math.max(0, status.reported - excess);
+/** Under half a stretch is not worth a summary and a cold cache. */
+function isWorthSummarising(old: Message[], stretch: number): boolean {
+	return estimate(old) >= stretch / 2;
+}
+
+/** What the last compaction left, as the first request after it shows. That request can also hold a new prompt. */
+function leftByCompaction(messages: Message[], line: number): Floor {
+	const time = compactionTime(messages);
+	const first = time ? messages.findIndex((message) => reportsSize(message, time)) : -1;
+	if (first < 0) return { tokens: 0, time, isFailure: false };
+	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
+	const prompt = estimate(messages.slice(previous + 1, first).filter(({ role }) => role === "user"));
+	// Another compaction would keep the prompt too, so one that is over the line by itself counts as left.
+	return { tokens: requestSize(messages[first]) - (prompt > line ? 0 : prompt), time, isFailure: false };
+}
+
+/** The floor that pi's last try at compacting set. It falls whenever the provider reports less. */
+function floorOf(messages: Message[], line: number, failure?: Floor): Floor {
+	const left = leftByCompaction(messages, line);
+	const floor = failure && failure.time >= left.time ? failure : left;
+	if (!floor.tokens) return floor;
+	const reported = messages.filter((message) => reportsSize(message, floor.time)).map(requestSize);
+	return { ...floor, tokens: reported.reduce((a, b) => Math.min(a, b), floor.tokens) };
 }
 
 // ---- Rules: what a branch would have cost ----
@@ -259,11 +337,11 @@ function replay({ turns, scale, fixed, summary }: Work, cost: Model["cost"], fac
 		context.push(...added.filter(({ role }) => role !== "user"));
 		const isChecked = checksInRun || prompts.length > 0 || !reply;
 		const isDue = asItRan ? compaction : isChecked && size + tokens > threshold;
-		const old = isDue ? worthSummarising(context, facts.keepRecentTokens, asItRan ? 0 : stretch) : [];
+		const old = isDue ? summarisable(context, facts.keepRecentTokens) : [];
 		// Not looking again at every turn keeps the replay linear.
 		if (isDue) threshold = Math.max(threshold, size + stretch / 2);
 		size = Math.max(0, size + (compaction ? tokens * scale : requestSize(reply) - requestSize(added[0])));
-		if (old.length) {
+		if (old.length && (asItRan || isWorthSummarising(old, stretch))) {
 			const transcript = host.serializeConversation(host.convertToLlm(old as never));
 			const request = estimate([promptOf(transcript)]) * scale + summary;
 			const recorded = asItRan ? compaction?.usage?.cost.total : undefined;
@@ -301,6 +379,9 @@ export function replayCost(branch: Pi.SessionEntry[], terms: Terms, caps: number
 const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
 const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
 	"Look for a newer context-cap.ts.";
+const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
+	"settings.json, are whole numbers. Mend them, then run /reload.";
+const KEPT_WHOLE = "pi keeps that whole until newer messages push it out.";
 
 function count(tokens: number): string {
 	return String(Math.round(tokens)).replace(/\B(?=(\d{3})+$)/g, ",");
@@ -333,48 +414,117 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	].join("\n  ");
 }
 
-/** What keeps the cap from working as asked, and what to change. */
-function troubleWith(status: Status, newest?: Message): string | undefined {
-	const { cap, window, native, threshold, stretch, enabled, isPostponed, reserveTokens, keepRecentTokens } = status;
-	const lacksUsage = newest?.role === "assistant" && newest.stopReason === "stop" && !requestSize(newest);
-	const waits = `so the next one waits until ${count(threshold)} tokens`;
-	if (window < native && !enabled) return "auto-compaction is off, so the cap cannot act. Turn it on in /settings.";
-	if (window < native && lacksUsage && piIsBefore("0.84.3")) {
-		return "this server reports no usage, so the cap cannot act. Have it report usage, or update pi.";
+/** What keeps the cap from acting at all, and what to change. */
+function obstacleTo(status: Status, newest?: Message): Warning | undefined {
+	if (status.cap < status.native && Number.isNaN(status.window)) return { kind: "settings", text: BAD_SETTINGS };
+	if (!isCapped(status)) return;
+	if (!status.enabled) {
+		return { kind: "disabled", text: "auto-compaction is off, so the cap cannot act. Turn it on in /settings." };
 	}
-	if (isPostponed && status.hasFailed) {
-		return `the last compaction failed or was cancelled, ${waits}. Mend the cause, then run /compact.`;
+	const piNeedsUsage = !piIsBefore("0.80.0") && piIsBefore("0.84.3");
+	if (piNeedsUsage && newest?.role === "assistant" && newest.stopReason === "stop" && !requestSize(newest)) {
+		const text = "this server reports no usage, so the cap cannot act. Have it report usage, or update pi.";
+		return { kind: "no usage", text };
 	}
-	if (isPostponed && (window === cap || threshold > window)) {
-		return `the last compaction left ${count(threshold - stretch)} tokens, too little room under the cap, ${waits}. ` +
-			`Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.`;
-	}
+}
+
+function raiseWarning({ cap, window, reserveTokens, keepRecentTokens }: Status): Warning | undefined {
 	if (window > cap) {
-		return `a cap of ${count(cap)} leaves no room to work beside pi's reserveTokens (${count(reserveTokens)}) and ` +
-			`keepRecentTokens (${count(keepRecentTokens)}), so it is raised to ${count(window)}. ` +
+		const text = `a cap of ${count(cap)} leaves no room to work beside pi's reserveTokens (${count(reserveTokens)}) ` +
+			`and keepRecentTokens (${count(keepRecentTokens)}), so it is raised to ${count(window)}. ` +
 			`For a smaller cap, lower those under "compaction" in settings.json.`;
+		return { kind: "raised", text };
 	}
+}
+
+/** Names the one message, if there is one, without which a conversation of `tokens` would have room to grow. */
+function culpritIn(messages: Message[], tokens: number, status: Status): string | undefined {
+	const sizes = messages.map((message) => message.role === "system" ? 0 : estimate([message]));
+	const largest = sizes.reduce((a, b) => Math.max(a, b), 0);
+	const line = planFor(status).threshold;
+	if (largest <= status.keepRecentTokens || tokens - largest + status.stretch > line) return;
+	const { role } = messages[sizes.indexOf(largest)]!;
+	const name = role === "user" ? "a paste" : role === "toolResult" ? "a tool result" : "a message";
+	return `${name} of about ${count(Math.round(largest / 1000) * 1000)} tokens`;
+}
+
+/** Why the line has moved: a `cause` for the status, and a warning that adds the remedy. */
+function postponement(status: Status, messages: Message[]): Warning & { cause: string } {
+	const waits = `waits until ${count(status.threshold)} tokens`;
+	if (status.floor.isFailure) {
+		const cause = "the last compaction failed or was cancelled";
+		return { kind: "failed", cause, text: `${cause}, so the next one ${waits}. Mend the cause, then run /compact.` };
+	}
+	const culprit = culpritIn(messages, status.floor.tokens, status);
+	if (culprit) {
+		const cause = `${culprit} leaves no room`;
+		const text = `${cause} under the cap, so the next compaction ${waits}. ${KEPT_WHOLE}`;
+		return { kind: "large message", cause, text };
+	}
+	const cause = `the last compaction left ${count(status.floor.tokens)} tokens`;
+	const text = `${cause}, too little room under the cap, so the next one ${waits}. ` +
+		"Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.";
+	return { kind: "no room", cause, text };
+}
+
+/** Why the conversation may pass the cap, or has. */
+function waitWarning(status: Status, messages: Message[]): Warning | undefined {
+	const { cap, window, threshold, tokens, floor } = status;
+	// A raised cap is tight by nature, and has had its warning.
+	if (status.isPostponed && (floor.isFailure || window === cap || threshold > window)) {
+		return postponement(status, messages);
+	}
+	if (!isCapped(status) || status.isDue || tokens <= window) return;
+	// What is about to be worth a summary will bring it back under the cap.
+	if (tokens - estimate(summarisable(messages, status.keepRecentTokens)) <= window) return;
+	const over = `at ${count(tokens)} tokens the conversation is over the cap, but pi has nothing to summarise yet`;
+	const culprit = culpritIn(messages, tokens, status);
+	if (culprit) return { kind: "large message", text: `${over}: it holds ${culprit}. ${KEPT_WHOLE}` };
+	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
+}
+
+/** For a conversation that has just come under a cap. A router's choice shows too late to ask first. */
+function arrivalWarning(status: Status, isRouted: boolean): Warning | undefined {
+	const { model, window, threshold, tokens } = status;
+	if (!status.isDue || tokens <= threshold) return;
+	const outcome = isRouted
+		? "pi compacts it now. To keep it whole, cancel that and run"
+		: "the next prompt compacts it. To keep it whole, run";
+	const text = `the conversation holds ${count(tokens)} tokens and ${printable(model.id)} is capped at ` +
+		`${count(window)}, so ${outcome} /${NAME} off.`;
+	return { kind: `${keyOf(model)} at ${window}`, text };
 }
 
 function describeStart(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
 	const others = catalog.filter((model) => !status || keyOf(model) !== keyOf(status.model));
 	const total = others.filter((model) => windowFor(ruleFor(model, config).size, model) < model.contextWindow).length;
-	if (!status || !(status.window < status.native)) return total ? `capped ${total} model(s)` : undefined;
-	const { model, window, native } = status;
-	return `capped ${total + 1} model(s); ${printable(model.id)} at ${count(window)} of ${count(native)}`;
+	if (status && isCapped(status)) {
+		const { model, window, native } = status;
+		return `capped ${total + 1} model(s); ${printable(model.id)} at ${count(window)} of ${count(native)}`;
+	}
+	if (!total) return;
+	const isLarge = status && status.native > config.appliesOver.value;
+	return `capped ${total} model(s)${isLarge ? `; ${printable(status.model.id)} is not capped` : ""}`;
 }
 
-function describe(status: Status, config: Config, catalog: Model[], used?: number | null): string {
-	const { model, native, cap, window, threshold, enabled, rule } = status;
+function describeLine(status: Status, messages: Message[]): string {
+	if (!status.enabled) return "never: auto-compaction is off";
+	const clauses = [count(status.threshold)];
+	if (status.isPostponed) clauses.push(`as ${postponement(status, messages).cause}`);
+	const isOver = isCapped(status) && status.tokens > status.threshold;
+	if (isOver && !status.isDue) clauses.push("but pi has nothing to summarise yet");
+	return clauses.join(", ");
+}
+
+function describe(status: Status, messages: Message[], config: Config, catalog: Model[], used?: number | null): string {
+	const { model, native, cap, window, rule } = status;
 	const raised = window > cap ? `, raised from ${count(cap)} to fit reserveTokens and keepRecentTokens` : "";
-	const cause = status.hasFailed ? "failed or was cancelled" : `left ${count(threshold - status.stretch)} tokens`;
-	const postponed = status.isPostponed ? `, as the last compaction ${cause}` : "";
 	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => names(key, m)));
 	return [
 		printable(keyOf(model)),
 		`native window  ${native > 0 ? count(native) : "unknown until the router has picked a model"}`,
-		`cap            ${window < native ? count(window) : "none"}${raised}`,
-		...native > 0 ? [`compacts at    ${enabled ? count(threshold) + postponed : "never: auto-compaction is off"}`] : [],
+		`cap            ${isCapped(status) ? count(window) : "none"}${raised}`,
+		...native > 0 ? [`compacts at    ${describeLine(status, messages)}`] : [],
 		`used so far    ${typeof used === "number" ? count(used) : "unknown until the next reply"}`,
 		`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
@@ -579,6 +729,8 @@ function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 
 // ---- pi's insides ----
 
+type Undo = () => void;
+
 /** pi hands an extension no session, but `ctx.getContextUsage()` calls a method of it. */
 function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
 	// Under Bun, `host` can be a second copy of an older pi, so the class is also sought among the loaded modules.
@@ -600,56 +752,171 @@ function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
 	throw new Error("its session is out of reach");
 }
 
-/** Has this one session ask `cap` when to compact and what its meter shows. A cap that has stopped says nothing. */
-function attach(session: Pi.AgentSession, cap: SessionCap): void {
+/** Lays `methods` over those of this one session. In them, `super` is what the session had before. */
+function override(session: Pi.AgentSession, methods: object): Undo {
+	Object.setPrototypeOf(methods, Object.getPrototypeOf(session));
+	Object.setPrototypeOf(session, methods);
+	return () => {
+		// Another extension may have laid its own over ours since.
+		let above = session;
+		while (above && Object.getPrototypeOf(above) !== methods) above = Object.getPrototypeOf(above);
+		if (above) Object.setPrototypeOf(above, Object.getPrototypeOf(methods));
+	};
+}
+
+/** Sessions can share their settings, so this one gets a view of its own, with another `getCompactionSettings`. */
+function overrideSettings(session: Pi.AgentSession, getCompactionSettings: (model?: Model) => object): Undo {
+	const { settingsManager } = session;
+	const view = new Proxy(settingsManager, {
+		get(target, key) {
+			const value = key === "getCompactionSettings" ? getCompactionSettings : Reflect.get(target, key);
+			return typeof value === "function" ? value.bind(target) : value;
+		},
+	});
+	Object.assign(session, { settingsManager: view });
+	return () => session.settingsManager === view && Object.assign(session, { settingsManager });
+}
+
+/** Has the session ask `cap` when to compact and what its meter shows. */
+function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
-	let prompts = 0;
-	// pi compacts above the window less the reserve. A compaction under way sizes its summary by the true reserve.
-	function getCompactionSettings(selected?: Model) {
-		cap.wasAsked = true;
+	let compactions = 0;
+	// pi compacts above the window less the reserve, so a reserve larger than the window is a yes, whatever pi counts.
+	yield overrideSettings(session, (selected) => {
+		const due = cap.guard(() => cap.onCheck(routedTo));
 		const own = settingsManager.getCompactionSettings(selected);
-		const raised = cap.guard(() => cap.check(routedTo));
-		const get = () => session.isCompacting ? own.reserveTokens : raised;
-		return raised ? Object.defineProperty({ ...own }, "reserveTokens", { get }) : own;
-	}
-	function get(target: object, key: string) {
-		const value = key === "getCompactionSettings" ? getCompactionSettings : Reflect.get(target, key);
-		return typeof value === "function" ? value.bind(target) : value;
-	}
-	// Sessions can share their settings, so this one gets a view of its own.
-	Object.assign(session, { settingsManager: new Proxy(settingsManager, { get }) });
-	Object.setPrototypeOf(session, {
-		__proto__: Object.getPrototypeOf(session),
+		if (!due || session.isCompacting) return own;
+		// A compaction that starts is handed this object too, and needs the true reserve.
+		const before = compactions;
+		const get = () => compactions === before ? due.native + 1 : own.reserveTokens;
+		return Object.defineProperty({ ...own }, "reserveTokens", { get });
+	});
+	yield session.subscribe((event) => {
+		if (event.type === "compaction_start") compactions++;
+		if (event.type === "compaction_end") cap.guard(() => cap.onCompaction(event));
+	});
+	yield override(session, {
 		getContextUsage() {
 			const usage = super.getContextUsage();
-			const window = usage && cap.guard(() => cap.status()?.window);
+			const window = usage && cap.guard(() => cap.window());
 			return window ? { ...usage, contextWindow: window, percent: usage.tokens && 100 * usage.tokens / window } : usage;
 		},
 		// The model that a router has just chosen shows nowhere else.
 		_exceedsCompactionThreshold(model: Model, ...rest: unknown[]) {
 			routedTo = model;
-			const exceeds = super._exceedsCompactionThreshold(model, ...rest);
-			routedTo = undefined;
-			return exceeds;
+			try {
+				return super._exceedsCompactionThreshold(model, ...rest);
+			} finally {
+				routedTo = undefined;
+			}
 		},
-		// Another extension may take a prompt, and then no event says that it is gone. It may also send another.
-		prompt(...args: unknown[]) {
-			const call = ++prompts;
-			return super.prompt(...args).finally(() => {
-				if (call === prompts) cap.prompt = [];
-			});
+		// pi aborts a session before it says that the session is closing.
+		abort(...args: unknown[]) {
+			return cap.warnings.muteDuring(() => super.abort(...args));
 		},
 	});
-	session.subscribe((event) => event.type === "compaction_end" && cap.guard(() => cap.onCompaction(event)));
+}
+
+/** The messages on their way into a session. */
+class Inbox {
+	/** The prompt that pi is about to check for. */
+	prompt: Message[] = [];
+	private held?: (() => void)[];
+	private sent = 0;
+
+	get isHolding(): boolean {
+		return this.held !== undefined;
+	}
+
+	hold(): void {
+		this.held ??= [];
+	}
+
+	/** Hands a message to pi, after those that are held. */
+	send(handOver: () => Promise<unknown>): Promise<unknown> {
+		const start = () => {
+			const number = ++this.sent;
+			// No event tells of a message that pi has queued or refused, or that another extension has taken.
+			return handOver().finally(() => number === this.sent && this.next());
+		};
+		const { held } = this;
+		return held ? new Promise((resolve) => held.push(() => resolve(start()))) : start();
+	}
+
+	/** pi has dealt with the newest message, so the next may go. */
+	next(): void {
+		this.prompt = [];
+		const start = this.held?.shift();
+		if (start) start();
+		else this.held = undefined;
+	}
+}
+
+/**
+ * Before 1.2.0, pi is not streaming while it compacts ahead of a prompt. A second message would start a run of its own,
+ * and one of the two would be lost. So it is held until the first one's run has begun, and then joins pi's queue.
+ */
+function* attachInbox(session: Pi.AgentSession, inbox: Inbox, screen: Screen): Iterable<Undo> {
+	const isCommand = (text: string) => session.extensionRunner.getCommand(/^\/([^ ]*)/.exec(text)?.[1] ?? "");
+	// Whoever queues a message expects an answer at once.
+	function queue(text: string, handOver: () => Promise<unknown>): Promise<unknown> {
+		if (!inbox.isHolding || isCommand(text)) return handOver();
+		inbox.send(handOver).catch((error) => tell(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
+		return Promise.resolve("queued");
+	}
+	yield session.subscribe((event) => {
+		const isAheadOfPrompt = inbox.prompt.length > 0 && !session.isStreaming;
+		if (event.type === "compaction_start" && event.reason !== "manual" && isAheadOfPrompt) inbox.hold();
+	});
+	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.next() : undefined);
+	yield override(session, {
+		prompt(text: string, options?: Pi.PromptOptions) {
+			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
+			if (!inbox.isHolding) return inbox.send(() => super.prompt(text, options));
+			const streamingBehavior = options?.streamingBehavior ?? "steer";
+			return inbox.send(() => super.prompt(text, { ...options, streamingBehavior }));
+		},
+		steer(text: string, ...rest: unknown[]) {
+			return queue(text, () => super.steer(text, ...rest));
+		},
+		followUp(text: string, ...rest: unknown[]) {
+			return queue(text, () => super.followUp(text, ...rest));
+		},
+		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
+			const handOver = () => super.sendCustomMessage(message, options);
+			return inbox.isHolding && options?.triggerTurn ? inbox.send(handOver) : handOver();
+		},
+	});
+}
+
+/** The queued messages that pi delivers with its next request. Follow-ups wait until the model has nothing else. */
+function nextInQueue(session: Pi.AgentSession, hasPrompt: boolean): readonly string[] {
+	const steering = session.getSteeringMessages();
+	const isBusy = hasPrompt || steering.length > 0 || session.messages.at(-1)?.role === "toolResult";
+	const [queue, mode] = isBusy
+		? [steering, session.steeringMode]
+		: [session.getFollowUpMessages(), session.followUpMode];
+	return mode === "all" ? queue : queue.slice(0, 1);
 }
 
 /** What joins the conversation just after pi's check. Under a router, pi checks again once it is in. */
 function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
-	const steering = session.getSteeringMessages();
-	const isLooping = session.messages.at(-1)?.role === "toolResult";
-	const queued = steering.length || isLooping ? steering : session.getFollowUpMessages();
-	return session.model?.api === "pi-virtual" ? 0 : estimate([...prompt, ...queued.map(promptOf)]);
+	if (session.model?.api === "pi-virtual") return 0;
+	return estimate([...prompt, ...nextInQueue(session, prompt.length > 0).map(promptOf)]);
+}
+
+/** pi's settings as pi takes them: the old line reads "16384" as a number, and the current one reports it itself. */
+function compactionSettings(manager: Pi.SettingsManager, model?: Model): Settings | undefined {
+	let settings: Settings;
+	try {
+		settings = manager.getCompactionSettings(model);
+	} catch {
+		return;
+	}
+	const { enabled, reserveTokens, keepRecentTokens } = settings;
+	if (reserveTokens === undefined) throw new Error("its settings have no reserveTokens");
+	return { enabled, reserveTokens: Number(reserveTokens), keepRecentTokens: Number(keepRecentTokens) };
 }
 
 /** The footer keeps its figures until the session has another model object, so it gets an equal one. */
@@ -673,37 +940,78 @@ function ruleFrom(screen: Screen, value: unknown, source: string): Rule | undefi
 	return size ? { size, why: `${size} (${source})` } : undefined;
 }
 
+function readChoices(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): Choices {
+	let config = DEFAULTS;
+	for (const path of [globalFile(), ...projectFiles(ctx)]) {
+		config = attempt(ctx, () => readConfig(path, config)) ?? config;
+	}
+	for (const warning of config.warnings) tell(ctx, warning, "warning");
+	const launch = ruleFrom(ctx, pi.getFlag(NAME), `--${NAME}`) ??
+		ruleFrom(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
+	return { config, launch };
+}
+
+/** The branch's last `context-cap` entry has the session's size; `{ size: null }` is a reset. */
+function storedRule(ctx: Pi.ExtensionContext): Rule | undefined {
+	const entry = ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
+	const size = (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size;
+	return ruleFrom(ctx, size, `/${NAME} in this session`);
+}
+
+function unsupported(error: unknown): string {
+	return `${UNSUPPORTED} (${(error as Error).message})`;
+}
+
+/** Gives each kind of warning once. */
+class Warnings {
+	private given = new Set<string>();
+	private isMuted = false;
+
+	constructor(readonly screen: Screen) {}
+
+	give(warnings: (Warning | undefined)[]): void {
+		for (const warning of warnings) {
+			if (!warning || this.isMuted || this.given.has(warning.kind)) continue;
+			this.given.add(warning.kind);
+			tell(this.screen, warning.text, "warning");
+		}
+	}
+
+	muteDuring(action: () => Promise<unknown>): Promise<unknown> {
+		this.isMuted = true;
+		return action().finally(() => this.isMuted = false);
+	}
+}
+
 /** The cap of one session. It keeps no `ctx`, whose getters throw once the session is disposed. */
 class SessionCap {
-	/** What the user has sent and pi has not yet put into the conversation. */
-	prompt: Message[] = [];
-	wasAsked = false;
-	hasStopped = false;
-	private config = DEFAULTS;
-	private launchRule?: Rule;
-	private sessionRule?: Rule;
-	/** The conversation's size at the last check, and at a compaction that has failed. */
-	private tokens = 0;
-	private failedAt?: number;
-	private said = new Set<string | undefined>();
-	private session!: Pi.AgentSession;
-	private settings!: Pi.SettingsManager;
+	private inbox = new Inbox();
+	/** pi's own, without our view. */
+	private settings: Pi.SettingsManager;
+	/** What restores the session. Once the cap has stopped, there is none. */
+	private undos?: Undo[] = [];
+	private failure?: Floor;
+	private wasAsked = false;
 
-	constructor(private pi: Pi.ExtensionAPI, private screen: Screen) {}
+	constructor(private session: Pi.AgentSession, private choices: Choices, readonly warnings: Warnings) {
+		this.settings = session.settingsManager;
+	}
+
+	get hasStopped(): boolean {
+		return !this.undos;
+	}
 
 	start(ctx: Pi.ExtensionContext): void {
-		for (const path of [globalFile(), ...projectFiles(ctx)]) {
-			this.config = attempt(ctx, () => readConfig(path, this.config)) ?? this.config;
-		}
-		for (const warning of this.config.warnings) tell(ctx, warning, "warning");
-		this.launchRule = ruleFrom(ctx, this.pi.getFlag(NAME), `--${NAME}`) ??
-			ruleFrom(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
-		this.session = sessionOf(ctx);
-		this.settings = this.session.settingsManager;
-		attach(this.session, this);
+		for (const undo of attachCap(this.session, this)) this.undos?.push(undo);
+		for (const undo of attachInbox(this.session, this.inbox, this.warnings.screen)) this.undos?.push(undo);
 		this.reconcile(ctx);
-		const notice = ctx.hasUI && describeStart(this.status(), this.config, ctx.modelRegistry.getAll());
+		const notice = ctx.hasUI && describeStart(this.status(), this.choices.config, ctx.modelRegistry.getAll());
 		if (notice) tell(ctx, notice, "info");
+	}
+
+	stop(): void {
+		for (const undo of this.undos ?? []) undo();
+		this.undos = undefined;
 	}
 
 	/** A fault means that pi is not as we know it. The cap then says so, and stops. */
@@ -711,107 +1019,153 @@ class SessionCap {
 		try {
 			return this.hasStopped ? undefined : action();
 		} catch (error) {
-			this.hasStopped = true;
-			tell(this.screen, `${UNSUPPORTED} (${(error as Error).message})`, "warning");
+			this.stop();
+			tell(this.warnings.screen, unsupported(error), "warning");
 		}
 	}
 
-	stop(ctx: Pi.ExtensionContext): void {
-		this.hasStopped = true;
-		refreshFooter(this.session, ctx);
-	}
-
-	/** Starts afresh. The branch's last `context-cap` entry has the session's size; `{ size: null }` is a reset. */
+	/** Starts afresh from the branch. */
 	reconcile(ctx: Pi.ExtensionContext): void {
-		const entry = ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
-		const stored = (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size;
-		this.sessionRule = ruleFrom(ctx, stored, `/${NAME} in this session`);
-		this.failedAt = undefined;
+		this.choices.session = storedRule(ctx);
+		this.failure = undefined;
 		refreshFooter(this.session, ctx);
-		this.check();
+		this.onSelect();
 	}
 
 	/** Under a router, the model that counts is the one that answered last, until the next is chosen. */
-	status(model = this.session.routedModel?.model ?? this.session.model): Status | undefined {
-		if (!model) return;
-		const rule = this.sessionRule ?? this.launchRule ?? ruleFor(model, this.config);
-		const settings = this.settings.getCompactionSettings(this.session.model);
-		if (typeof settings.reserveTokens !== "number") wrong("reserveTokens", settings.reserveTokens, "a number");
-		const facts = { ...settings, native: model.contextWindow, cap: windowFor(rule.size, model) };
-		const size = measure(this.session.messages);
-		const plan = planFor(facts, this.failedAt ?? size.afterCompaction);
-		return { model, rule, hasFailed: this.failedAt !== undefined, ...facts, ...size, ...plan };
+	private limits(model = this.session.routedModel?.model ?? this.session.model): Limits | undefined {
+		const settings = compactionSettings(this.settings, this.session.model);
+		if (!model || !settings) return;
+		const rule = this.choices.session ?? this.choices.launch ?? ruleFor(model, this.choices.config);
+		return { ...settings, model, rule, native: model.contextWindow, cap: windowFor(rule.size, model) };
 	}
 
-	/** Warns of any trouble. If a compaction is due, gives the reserve at which pi's own count says so too. */
-	check(routedTo?: Model): number | undefined {
+	/** The meter is read for every frame, so this leaves the conversation unmeasured. */
+	window(): number | undefined {
+		const limits = this.limits();
+		return limits && planFor(limits).window;
+	}
+
+	private status(model?: Model): Status | undefined {
+		const limits = this.limits(model);
+		if (!limits) return;
+		const { messages, sessionManager } = this.session;
+		const floor = floorOf(messages, planFor(limits).threshold, this.failure);
+		const plan = planFor(limits, floor.tokens);
+		const incoming = incomingTokens(this.session, this.inbox.prompt);
+		const status = { ...limits, ...plan, floor, incoming, tokens: measure(messages), isDue: false };
+		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
+		// These two steps are slow in a long session, and matter only over the line.
+		if (isOver()) status.tokens -= prunedTokens(messages, sessionManager.getBranch());
+		status.isDue = isOver() && isWorthSummarising(summarisable(messages, limits.keepRecentTokens), plan.stretch);
+		return status;
+	}
+
+	private warn(status: Status, arrival?: Warning): void {
 		const { messages } = this.session;
+		const obstacle = obstacleTo(status, messages.at(-1));
+		this.warnings.give(obstacle ? [obstacle] : [raiseWarning(status), waitWarning(status, messages), arrival]);
+	}
+
+	onSelect(): void {
+		const status = this.status();
+		if (status) this.warn(status, arrivalWarning(status, false));
+	}
+
+	/** pi is deciding whether to compact. Gives the status if it should. */
+	onCheck(routedTo?: Model): Status | undefined {
+		this.wasAsked = true;
 		const status = this.status(routedTo);
-		const trouble = status && troubleWith(status, messages.at(-1));
-		const gist = trouble?.replace(/[\d,]/g, "");
-		if (trouble && !this.said.has(gist)) tell(this.screen, trouble, "warning");
-		this.said.add(gist);
-		if (!status || !(status.window < status.native)) return;
-		this.tokens = status.reported + status.unreported + incomingTokens(this.session, this.prompt);
-		const line = compactionLine(messages, this.tokens, status);
-		return line === undefined ? undefined : status.native - line;
+		if (!status) return;
+		const last = this.session.routedModel?.model;
+		const isRerouted = last && keyOf(last) !== keyOf(status.model);
+		this.warn(status, isRerouted ? arrivalWarning(status, true) : undefined);
+		return status.isDue ? status : undefined;
 	}
 
 	onCompaction({ result, reason }: { result?: unknown; reason: string }): void {
-		if (result) this.failedAt = undefined;
-		else if (reason !== "manual") this.failedAt = this.tokens;
-		this.check();
+		const before = !result && reason !== "manual" && this.status();
+		// The next request can start within this millisecond.
+		if (before) this.failure = { tokens: before.tokens + before.incoming, time: Date.now() - 1, isFailure: true };
+		const status = this.status();
+		if (status) this.warn(status);
 	}
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {
-		if (!this.session.isStreaming) this.prompt = [promptOf([{ type: "text", text }, ...images])];
+		if (!this.session.isStreaming) this.inbox.prompt = [promptOf([{ type: "text", text }, ...images])];
 	}
 
 	/** pi checks before every prompt that follows a reply. If it has done so without asking, the cap is defeated. */
 	onRun(): void {
-		const wasChecked = this.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
+		const wasChecked = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
 		if (wasChecked && !this.wasAsked) throw new Error("it never asked when to compact");
-		this.prompt = [];
 	}
 
-	command(argument: string, ctx: Pi.ExtensionContext): void {
-		if (this.hasStopped) return tell(ctx, UNSUPPORTED, "info");
-		if (argument && argument !== "cost") {
-			const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
-			const size = argument === "reset" ? null : attempt(ctx, () => parseSize(argument), usage);
-			if (size === undefined) return;
-			this.pi.appendEntry(NAME, { size });
-			this.guard(() => this.reconcile(ctx));
-		}
-		const status = this.status();
-		if (!status) tell(ctx, "no model is selected", "info");
-		else if (argument === "cost") tell(ctx, describeCost(status, ctx.sessionManager.getBranch()), "info");
-		else tell(ctx, describe(status, this.config, ctx.modelRegistry.getAll(), ctx.getContextUsage()?.tokens), "info");
+	onShutdown(ctx: Pi.ExtensionContext): void {
+		this.stop();
+		refreshFooter(this.session, ctx);
 	}
+
+	/** The answer to the command: the cost table, or the status. */
+	report(wantsCost: boolean, ctx: Pi.ExtensionContext): string {
+		if (!this.session.model) return "no model is selected";
+		const status = this.status();
+		if (!status || Number.isNaN(status.window)) return BAD_SETTINGS;
+		if (wantsCost) return describeCost(status, ctx.sessionManager.getBranch());
+		const used = ctx.getContextUsage()?.tokens;
+		return describe(status, this.session.messages, this.choices.config, ctx.modelRegistry.getAll(), used);
+	}
+}
+
+function startCap(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): SessionCap | undefined {
+	const choices = readChoices(pi, ctx);
+	try {
+		const cap = new SessionCap(sessionOf(ctx), choices, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
+		cap.guard(() => cap.start(ctx));
+		return cap;
+	} catch (error) {
+		tell(ctx, unsupported(error), "warning");
+	}
+}
+
+function runCommand(pi: Pi.ExtensionAPI, cap: SessionCap | undefined, word: string, ctx: Pi.ExtensionContext): void {
+	if (!cap || cap.hasStopped) return tell(ctx, UNSUPPORTED, "info");
+	if (word && word !== "cost") {
+		const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
+		const size = word === "reset" ? null : attempt(ctx, () => parseSize(word), usage);
+		if (size === undefined) return;
+		pi.appendEntry(NAME, { size });
+		cap.guard(() => cap.reconcile(ctx));
+	}
+	tell(ctx, cap.report(word === "cost", ctx), "info");
 }
 
 export default function contextCap(pi: Pi.ExtensionAPI): void {
 	// Sessions that a program starts can share one loaded copy of this file.
-	const caps = new WeakMap<object, SessionCap>();
-	function withCap(ctx: Pi.ExtensionContext, action: (cap: SessionCap) => void): void {
+	const caps = new WeakMap<object, SessionCap | undefined>();
+	/** A session can get `session_start` twice or never, so its cap starts with whatever comes first. */
+	function capOf(ctx: Pi.ExtensionContext): SessionCap | undefined {
+		if (!caps.has(ctx.sessionManager)) caps.set(ctx.sessionManager, startCap(pi, ctx));
+		return caps.get(ctx.sessionManager);
+	}
+	function withCap(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => void): void {
 		try {
-			const cap = caps.get(ctx.sessionManager);
-			cap?.guard(() => action(cap));
+			const cap = capOf(ctx);
+			cap?.guard(() => action?.(cap));
 		} catch {
 			// The session has been disposed.
 		}
 	}
 
-	pi.on("session_start", (_event, ctx) => {
-		if (caps.has(ctx.sessionManager)) return; // pi 0.73.1 starts a session twice in RPC mode.
-		caps.set(ctx.sessionManager, new SessionCap(pi, { hasUI: ctx.hasUI, ui: ctx.ui }));
-		withCap(ctx, (cap) => cap.start(ctx));
-	});
-	pi.on("session_shutdown", (_event, ctx) => withCap(ctx, (cap) => cap.stop(ctx)));
+	pi.on("session_start", (_event, ctx) => withCap(ctx));
+	pi.on("agent_start", (_event, ctx) => withCap(ctx));
 	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
-	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.check()));
+	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.onSelect()));
 	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
 	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onRun()));
+	pi.on("session_shutdown", (_event, ctx) => {
+		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(ctx));
+	});
 
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
 	pi.registerCommand(NAME, {
@@ -820,6 +1174,6 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		getArgumentCompletions: (typed) =>
 			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
 				.map((value) => ({ value, label: value })),
-		handler: (args, ctx) => Promise.resolve(caps.get(ctx.sessionManager)?.command(args.trim().toLowerCase(), ctx)),
+		handler: (args, ctx) => Promise.resolve(runCommand(pi, capOf(ctx), args.trim().toLowerCase(), ctx)),
 	});
 }

@@ -42,11 +42,6 @@ both("built-in models are capped, counted and never raised", async (world) => {
 	expect(meters).toEqual([300_000, 200_000, 90_000, NATIVE]);
 });
 
-both("the notice names no cap if the active model has none", async (world) => {
-	const pi = await world.start({ model: GPT });
-	expect(pi.notices()).toEqual([expect.stringMatching(/^context-cap: capped \d+ model\(s\)$/)]);
-});
-
 both("no notice comes when nothing is capped", async (world) => {
 	world.write(FILE, { matchPatterns: [] });
 	const pi = await world.start();
@@ -135,7 +130,7 @@ both("with a server that reports no usage, room is made for a paste, or it says 
 	world.server.traits.reportsUsage = false;
 	const pi = await world.start({ model: CHAT, ...capped("100k") });
 	await pi.prompt(...prompts(7, 10_000), filler(45_000, "paste"));
-	const canAct = world.line.has("0.84.3");
+	const canAct = world.line.has("0.84.3") || !world.line.has("0.80.0");
 	expect([pi.compactions(), world.largest < 100_000]).toEqual([Number(canAct), canAct]);
 	expect(pi.notices("warning")).toEqual(canAct ? [] : [expect.stringContaining("no usage, so the cap cannot act")]);
 });

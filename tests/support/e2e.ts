@@ -29,3 +29,8 @@ export const capped = (size) => ({ args: ["--context-cap", size] });
 export async function play(pi, ...steps) {
 	for (const step of steps) await (/^[\w-]+\/[\w-]+$/.test(step) ? pi.pick(step) : pi.prompt(step));
 }
+
+/** Waits for a condition, but gives up after 20 seconds, so that the assertion that follows shows what is wrong. */
+export async function until(condition) {
+	for (let tries = 0; tries < 400 && !condition(); tries++) await Bun.sleep(50);
+}

@@ -25,8 +25,8 @@ export function sharedParts(earlier, request) {
 
 /**
  * Ordinary requests take their steps from `script` and summaries from `summaryScript`. A step may hold `read` (call
- * that tool on a file) or any `call`, `text`, `servedBy`, `fail` (an HTTP status), `cold` (the cache has expired) and
- * `before` (awaited first). Tests may change `traits`.
+ * that tool on a file) or any `call`, `text`, `servedBy`, `reports` (a false size), `fail` (an HTTP status), `cold` (the
+ * cache has expired) and `before` (awaited first). Tests may change `traits`.
  */
 export function startServer() {
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, refuses: () => false };
@@ -66,7 +66,7 @@ export function startServer() {
 		const text = whole.slice(0, (request.limit ?? Infinity) * 4);
 		// Anthropic writes to its cache only when asked, and has a price for it.
 		const written = traits.caches && raw.includes('"cache_control"') ? request.tokens - cached : 0;
-		request.usage = { input: request.tokens, cached, written, output: traits.count(text) };
+		request.usage = { input: step.reports ?? request.tokens, cached, written, output: traits.count(text) };
 		const events = api.answer({
 			text,
 			cut: text !== whole,
