@@ -244,15 +244,21 @@ function isWorthSummarising(old: Message[], stretch: number): boolean {
 	return estimate(old) >= stretch / 2;
 }
 
-/** What the last compaction left, as the first request after it shows. That request can also hold a new prompt. */
+/**
+ * What a compaction left, of the first `request` after it. A new `prompt` in that request is growth, unless it is over
+ * the `line` by itself: then another compaction could not help.
+ */
+function leftIn(request: number, prompt: number, line: number): number {
+	return prompt > line ? request : request - prompt;
+}
+
 function leftByCompaction(messages: Message[], line: number): Floor {
 	const time = compactionTime(messages);
 	const first = time ? messages.findIndex((message) => reportsSize(message, time)) : -1;
 	if (first < 0) return { tokens: 0, time, isFailure: false };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
 	const prompt = estimate(messages.slice(previous + 1, first).filter(({ role }) => role === "user"));
-	// Another compaction would keep the prompt too, so one that is over the line by itself counts as left.
-	return { tokens: requestSize(messages[first]) - (prompt > line ? 0 : prompt), time, isFailure: false };
+	return { tokens: leftIn(requestSize(messages[first]), prompt, line), time, isFailure: false };
 }
 
 /** The floor that pi's last try at compacting set. It falls whenever the provider reports less. */
@@ -267,49 +273,78 @@ function floorOf(messages: Message[], line: number, failure?: Floor): Floor {
 // ---- Rules: what a branch would have cost ----
 
 const CACHE_LIFE_MS = 5 * 60_000;
-const TYPICAL_SUMMARY = 1000;
+const TYPICAL_SUMMARY = 2700;
 
+type Prices = Model["cost"];
 type Bill = { dollars: number; inputTokens: number; compactions: number };
-type Terms = Omit<Facts, "cap"> & Pick<Model, "cost">;
+type Terms = Omit<Facts, "cap"> & { cost: Prices };
 /** One request: the messages that it adds and their estimate, any compaction just before it, and its reply. */
 type Turn = { added: Message[]; tokens: number; compaction?: Pi.CompactionEntry; reply?: Reply };
-/** `scale` is the provider's count over our estimate, `fixed` the size of system prompt and tools. */
-type Work = { turns: Turn[]; scale: number; fixed: number; summary: number };
+/** A scale is the provider's count over our estimate. `fixed` is the size of system prompt and tools. */
+type Work = { turns: Turn[]; scale: number; ownScales: Map<Message, number>; fixed: number; summary: number };
+/** A replayed request, with the reply and the compaction that were recorded for it. One for a summary has neither. */
+type Request = Pick<Turn, "reply" | "compaction"> & { size: number };
 
 /** Each turn starts with the reply before it. The last has none of its own, and stands for pi's check after a run. */
 function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
 	const turns: Turn[] = [{ added: [], tokens: 0 }];
 	for (const entry of branch) {
 		const turn = turns.at(-1)!;
+		const message = messageOf(entry);
 		if (entry.type === "compaction") turn.compaction = entry;
-		if (entry.type === "custom_message") turn.added.push(promptOf(entry.content));
-		if (entry.type !== "message" || entry.message.role === "system") continue;
-		if (requestSize(entry.message)) {
-			turn.reply = entry.message as Reply;
-			turns.push({ added: [turn.reply], tokens: 0 });
-		} else turn.added.push(entry.message);
+		if (message?.role === "assistant" && requestSize(message)) {
+			turn.reply = message;
+			turns.push({ added: [message], tokens: 0 });
+		} else if (message) turn.added.push(message);
 	}
 	for (const turn of turns) turn.tokens = estimate(turn.added);
 	return turns;
 }
 
+/** How much larger the provider found this request than the one before. */
+function growthOf({ added, reply }: Turn): number {
+	return requestSize(reply) - requestSize(added[0]);
+}
+
 function workOf(turns: Turn[]): Work {
-	const measured = turns.slice(1).filter(({ reply, compaction }) => reply && !compaction);
+	const measured = turns.slice(1).filter((turn) => turn.reply && !turn.compaction && growthOf(turn) >= 0);
 	// Starting both sums at 5,000 keeps a few short messages from setting the scale.
-	const growth = measured.reduce((sum, { added, reply }) => sum + requestSize(reply) - requestSize(added[0]), 5000);
-	const scale = Math.max(0, growth) / measured.reduce((sum, { tokens }) => sum + tokens, 5000);
+	const growth = measured.reduce((sum, turn) => sum + growthOf(turn), 5000);
+	const scale = growth / measured.reduce((sum, { tokens }) => sum + tokens, 5000);
+	const ownScales = new Map<Message, number>();
+	for (const turn of measured) {
+		for (const message of turn.added) ownScales.set(message, growthOf(turn) / Math.max(1, turn.tokens));
+	}
 	const fixed = Math.max(0, requestSize(turns[0]!.reply) - turns[0]!.tokens * scale);
 	const text = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
-	return { turns, scale, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
+	return { turns, scale, ownScales, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
+}
+
+/** What the provider counted for `messages`, as far as its reports show. */
+function weigh(messages: Message[], { scale, ownScales }: Work): number {
+	return messages.reduce((sum, message) => sum + estimate([message]) * (ownScales.get(message) ?? scale), 0);
+}
+
+/** The size of a replayed conversation after `turn`, if it held `size` before. */
+function sizeAfter(size: number, turn: Turn, { scale }: Work): number {
+	// A recorded compaction hides the growth, and is not part of the replay.
+	if (turn.compaction) return size + turn.tokens * scale;
+	// A fall took its share of the whole conversation, of which a capped one holds only a part.
+	if (growthOf(turn) < 0) return size * requestSize(turn.reply) / requestSize(turn.added[0]);
+	return size + growthOf(turn);
 }
 
 /** The price of a request. What no cache serves is billed as in `like`: as plain input, or as a write to the cache. */
-function price(cost: Model["cost"], size: number, cached: number, like: Partial<Reply["usage"]>): number {
-	const tiers = (cost.tiers ?? []).filter((tier) => size > tier.inputTokensAbove);
-	const rates = tiers.sort((a, b) => a.inputTokensAbove - b.inputTokensAbove).at(-1) ?? cost;
+function price(prices: Prices, size: number, cached: number, like: Partial<Usage>): number {
+	const tiers = (prices.tiers ?? []).filter((tier) => size > tier.inputTokensAbove);
+	const rates = tiers.sort((a, b) => a.inputTokensAbove - b.inputTokensAbove).at(-1) ?? prices;
 	const { input = 0, output = 0, cacheWrite = 0, cacheWrite1h = 0 } = like;
-	const uncached = (input + 2 * cacheWrite1h) * rates.input + (cacheWrite - cacheWrite1h) * rates.cacheWrite;
-	const uncachedRate = uncached / (input + cacheWrite) || rates.input;
+	let uncachedRate = rates.input;
+	// A provider with no price for writes bills them as input. A write for an hour costs twice as much as input.
+	if (cacheWrite > 0 && rates.cacheWrite > 0) {
+		const writes = (cacheWrite - cacheWrite1h) * rates.cacheWrite + cacheWrite1h * 2 * rates.input;
+		uncachedRate = (input * rates.input + writes) / (input + cacheWrite);
+	}
 	return ((size - cached) * uncachedRate + cached * rates.cacheRead + output * rates.output) / 1e6;
 }
 
@@ -321,61 +356,96 @@ function cacheLoss(last: Reply, reply: Reply, compactedAt: number, fixed: number
 	return lost > 0.9 * (requestSize(last) - fixed) ? Infinity : lost;
 }
 
-/** Goes through the turns with a conversation that is compacted under `facts`, or with `asItRan`, where it was. */
-function replay({ turns, scale, fixed, summary }: Work, cost: Model["cost"], facts: Facts, asItRan: boolean): Bill {
-	const cacheHit = turns.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
-	const summaryUsage = { ...piIsBefore("0.82.0") && cacheHit?.usage, output: summary };
+/** The size of the request that summarises `old`. */
+function summarySize(old: Message[], { scale, summary }: Work): number {
+	const transcript = host.serializeConversation(host.convertToLlm(old as never));
+	return estimate([promptOf(transcript)]) * scale + summary;
+}
+
+/** The requests that the work takes if its conversation is compacted under `facts`. */
+function replay(work: Work, facts: Facts): Request[] {
 	const checksInRun = !piIsBefore("0.84.4");
+	const { threshold: line, stretch } = planFor(facts);
+	const requests: Request[] = [];
+	const context: Message[] = [];
+	let threshold = line;
+	let size = 0;
+	for (const turn of work.turns) {
+		const prompts = turn.added.filter(({ role }) => role === "user");
+		context.push(...turn.added.filter(({ role }) => role !== "user"));
+		const isChecked = checksInRun || prompts.length > 0 || !turn.reply;
+		const isOver = isChecked && size + turn.tokens > threshold;
+		const old = isOver ? summarisable(context, facts.keepRecentTokens) : [];
+		// Not looking again at every turn keeps the replay linear.
+		if (isOver) threshold = Math.max(threshold, size + stretch / 2);
+		size = sizeAfter(size, turn, work);
+		if (isWorthSummarising(old, stretch)) {
+			requests.push({ size: summarySize(old, work) });
+			context.splice(0, old.length);
+			const prompt = weigh(prompts, work);
+			size = work.fixed + work.summary + weigh(context, work) + prompt;
+			threshold = planFor(facts, leftIn(size, prompt, line)).threshold;
+		}
+		context.push(...prompts);
+		if (turn.reply) requests.push({ size, reply: turn.reply, compaction: turn.compaction });
+	}
+	return requests;
+}
+
+/** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
+function billFor(requests: Request[], { fixed, summary }: Work, prices: Prices): Bill {
+	const cacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
+	// An older pi has a summary request written to the cache, like any other.
+	const summaryUsage = piIsBefore("0.82.0") ? { ...cacheHit?.usage, output: summary } : { output: summary };
 	const bill = { dollars: 0, inputTokens: 0, compactions: 0 };
 	const cache = new Map<string, { reply: Reply; size: number }>();
-	const context: Message[] = [];
-	let { threshold, stretch } = planFor(facts);
-	let size = 0;
 	let compactedAt = -1;
-	for (const { added, tokens, compaction, reply } of turns) {
-		const prompts = added.filter(({ role }) => role === "user");
-		context.push(...added.filter(({ role }) => role !== "user"));
-		const isChecked = checksInRun || prompts.length > 0 || !reply;
-		const isDue = asItRan ? compaction : isChecked && size + tokens > threshold;
-		const old = isDue ? summarisable(context, facts.keepRecentTokens) : [];
-		// Not looking again at every turn keeps the replay linear.
-		if (isDue) threshold = Math.max(threshold, size + stretch / 2);
-		size = Math.max(0, size + (compaction ? tokens * scale : requestSize(reply) - requestSize(added[0])));
-		if (old.length && (asItRan || isWorthSummarising(old, stretch))) {
-			const transcript = host.serializeConversation(host.convertToLlm(old as never));
-			const request = estimate([promptOf(transcript)]) * scale + summary;
-			const recorded = asItRan ? compaction?.usage?.cost.total : undefined;
-			bill.dollars += recorded ?? price(cost, request, 0, summaryUsage);
-			bill.inputTokens += request;
+	for (const { size, reply, compaction } of requests) {
+		bill.inputTokens += size;
+		if (!reply) {
+			bill.dollars += price(prices, size, 0, summaryUsage);
 			bill.compactions++;
-			context.splice(0, old.length);
-			const left = fixed + summary + estimate(context) * scale;
-			threshold = planFor(facts, left).threshold;
-			size = left + estimate(prompts) * scale;
 			cache.clear();
+			continue;
 		}
-		if (!reply) break;
-		context.push(...prompts);
 		if (compaction) compactedAt = Date.parse(compaction.timestamp);
-		const last = cacheHit && cache.get(reply.model);
+		const last = cache.get(reply.model);
 		const held = last ? last.size - cacheLoss(last.reply, reply, compactedAt, fixed) : 0;
 		const cached = Math.min(size, Math.max(held, Math.min(fixed, reply.usage.cacheRead)));
-		bill.dollars += asItRan ? reply.usage.cost.total : price(cost, size, cached, reply.usage);
-		bill.inputTokens += asItRan ? requestSize(reply) : size;
-		cache.set(reply.model, { reply, size });
+		bill.dollars += price(prices, size, cached, reply.usage);
+		if (cacheHit) cache.set(reply.model, { reply, size });
 	}
 	return bill;
 }
 
-/** What the work on `branch` did cost, and would cost on this pi under each of `caps`. Linear in the branch. */
+/** The usage that pi recorded for the replies and summaries on `branch`. */
+function usageOn(branch: Pi.SessionEntry[]): Usage[] {
+	return branch.flatMap((entry) => {
+		if (entry.type === "compaction") return entry.usage ?? [];
+		return entry.type === "message" && entry.message.role === "assistant" ? entry.message.usage ?? [] : [];
+	});
+}
+
+function paidOn(branch: Pi.SessionEntry[]): Bill {
+	const usages = usageOn(branch);
+	return {
+		dollars: usages.reduce((sum, usage) => sum + usage.cost.total, 0),
+		inputTokens: usages.reduce((sum, usage) => sum + inputOf(usage), 0),
+		compactions: branch.filter(({ type }) => type === "compaction").length,
+	};
+}
+
+/** What pi recorded for `branch`, and what its work would cost on this pi under each of `caps`. Linear in the branch. */
 export function replayCost(branch: Pi.SessionEntry[], terms: Terms, caps: number[]): { paid: Bill; bills: Bill[] } {
 	const work = workOf(turnsOf(branch));
-	const billUnder = (cap: number, asItRan: boolean) => replay(work, terms.cost, { ...terms, cap }, asItRan);
-	return { paid: billUnder(terms.native, true), bills: caps.map((cap) => billUnder(cap, false)) };
+	const bills = caps.map((cap) => billFor(replay(work, { ...terms, cap }), work, terms.cost));
+	return { paid: paidOn(branch), bills };
 }
 
 // ---- Text ----
 
+/** For a model with no prices: the ratios that providers commonly bill. A "dollar" is then an input token. */
+const WEIGHTS = { input: 1e6, cacheRead: 0.1e6, cacheWrite: 1.25e6, output: 5e6 };
 const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
 const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
 	"Look for a newer context-cap.ts.";
@@ -391,25 +461,39 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const { model, native, window } = status;
 	const tier = windowFor("price-tier", model);
 	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
-	const { paid, bills } = replayCost(branch, { ...status, cost: model.cost }, caps.sort((a, b) => a - b));
-	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
 	const isPriced = model.cost.input > 0 || model.cost.output > 0;
-	const amount = (bill: Bill) => isPriced ? bill.dollars : bill.inputTokens;
-	const figure = (bill: Bill) => isPriced ? `$${bill.dollars.toFixed(2)}` : count(bill.inputTokens);
-	const width = Math.max(6, ...[paid, ...bills].map((bill) => figure(bill).length));
-	const row = (label: string, cost: string, rest: string) => `${label.padEnd(6)} ${cost.padEnd(width)}  ${rest}`;
+	const prices = isPriced ? model.cost : WEIGHTS;
+	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b));
+	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
+	const repriced = usageOn(branch).reduce((sum, used) => sum + price(prices, inputOf(used), used.cacheRead, used), 0);
+	const wasAtOtherPrices = isPriced && Math.abs(paid.dollars - repriced) > 0.02 * repriced;
+	const lacksSummaries = branch.some((entry) => entry.type === "compaction" && !entry.usage && !entry.fromHook);
+
+	const figure = (amount: number) => isPriced ? `$${amount.toFixed(2)}` : count(amount);
+	const actual = figure(isPriced ? paid.dollars : repriced);
+	const highest = Math.max(...bills.map(({ dollars }) => dollars));
+	const width = Math.max(6, actual.length, figure(highest).length);
+	const row = (label: string, cost: string, compactions: number | string, rest = "") =>
+		`${label.padEnd(6)} ${cost.padEnd(width)}  ${String(compactions).padEnd(3)} ${rest}`.trimEnd();
 	const rows = caps.map((cap, index) => {
-		const bill = bills[index]!;
-		const bar = "█".repeat(Math.round(20 * amount(bill) / Math.max(...bills.map(amount))));
+		const { dollars, compactions } = bills[index]!;
+		const bar = "█".repeat(Math.round(20 * dollars / highest));
 		const marks = [cap === window && "in force", cap === tier && cap < native && "price tier"].filter(Boolean);
-		const rest = `${String(bill.compactions).padEnd(3)} ${bar.padEnd(22)} ${marks.join(", ")}`;
-		return row(cap < native ? `${Math.round(cap / 1000)}k` : "off", figure(bill), rest.trimEnd());
+		const label = cap < native ? `${Math.round(cap / 1000)}k` : "off";
+		return row(label, figure(dollars), compactions, `${bar.padEnd(22)} ${marks.join(", ")}`);
 	});
 	return [
-		`this branch ${isPriced ? `at ${printable(keyOf(model))}'s prices` : "in input tokens"}, estimated`,
+		`this branch ${isPriced ? `at ${printable(keyOf(model))}'s prices` : "in input tokens, weighted"}, estimated`,
 		row("cap", isPriced ? "cost" : "tokens", "compactions"),
 		...rows,
-		row(isPriced ? "paid" : "sent", figure(paid), String(paid.compactions)),
+		row(
+			isPriced ? "paid" : "sent",
+			actual,
+			paid.compactions,
+			lacksSummaries ? "plus summaries: pi recorded no cost" : "",
+		),
+		...wasAtOtherPrices ? [`"paid" was at other prices. At these, it comes to ${figure(repriced)}.`] : [],
+		...isPriced ? [] : ["No prices, so a cache read weighs 0.1, a cache write 1.25 and output 5."],
 		"Not counted: what the model must read again, or forgets, after a compaction.",
 	].join("\n  ");
 }

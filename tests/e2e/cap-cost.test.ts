@@ -8,7 +8,8 @@ import { CHAT, CLAUDE, CONTEXT_CAP, World } from "../support/world.ts";
 
 const { both, since } = withExtensions(CONTEXT_CAP);
 const TIER = { input: 10, cacheRead: 1, cacheWrite: 12.5, output: 37.5, inputTokensAbove: 272_000 };
-const rowsOf = (table) => table.split("\n").slice(2, -1).map((row) => row.trim().split(/ {2,}| (?=\$)/));
+const recordsSummaries = (line) => line.has("0.81.0");
+const rowsOf = (table) => table.match(/^ {2}(\d+k|off|paid|sent) .*/gm).map((row) => row.trim().split(/ {2,}/));
 
 /** Pastes, tool results and long replies, with two pauses and a spell on another model, at three characters a token. */
 async function unevenWork(world, pi) {
@@ -39,15 +40,18 @@ for (
 			chargeFor(world, prices);
 			const pi = await world.start({ model, ...capped(cap) });
 			await work(world, pi);
-			const rows = rowsOf(await pi.command("/context-cap cost"));
-			runs.push({ cap, bill: billOf(world, prices), rows, compactions: pi.compactions() });
+			const table = await pi.command("/context-cap cost");
+			const recorded = billOf(world, prices, recordsSummaries(line) ? world.server.requests : world.turns);
+			runs.push({ cap, bill: billOf(world, prices), recorded, table, compactions: pi.compactions() });
 		}
-		for (const { cap: ranUnder, bill, rows, compactions } of runs) {
-			const row = (label) => rows.find(([first]) => first === label);
+		for (const { cap: ranUnder, recorded, table, compactions } of runs) {
+			const row = (label) => rowsOf(table).find(([first]) => first === label);
 			const error = (label, real) => Math.abs(row(label)[1].slice(1) / real - 1);
 			for (const run of runs) expect(error(run.cap, run.bill), `${run.cap} from ${ranUnder}`).toBeLessThan(0.05);
-			expect(error("paid", bill)).toBeLessThan(0.02);
-			expect(row("paid")[2]).toBe(String(compactions));
+			const remark = compactions > 0 && !recordsSummaries(line) ? ["plus summaries: pi recorded no cost"] : [];
+			expect(error("paid", recorded)).toBeLessThan(0.005);
+			expect(row("paid").slice(2)).toEqual([String(compactions), ...remark]);
+			expect(table).not.toContain("other prices");
 		}
 	});
 }
@@ -77,14 +81,36 @@ both("a cap that is no round number keeps the columns in line", async (world) =>
 	expect(table).toMatch(/^ {2}262k .* in force$/m);
 });
 
-both("a model with no prices gets input tokens", async (world) => {
-	const pi = await world.start();
-	await pi.prompt(filler(20_000), filler(20_000));
-	const sent = world.turns.reduce((sum, { tokens }) => sum + tokens, 0).toLocaleString("en-US");
+both("a model with no prices gets tokens, weighed as providers commonly bill them", async (world) => {
+	chargeFor(world, { input: 0, cacheRead: 0, cacheWrite: 0, output: 0 });
+	const pi = await world.start(capped("off"));
+	await WORK.pastes(world, pi);
 	const table = await pi.command("/context-cap cost");
-	expect([table.includes("$"), table.includes("in input tokens")]).toEqual([false, true]);
-	expect(new Set(rowsOf(table).map(([, tokens]) => tokens))).toEqual(new Set([sent]));
+	const tokens = Object.fromEntries(
+		rowsOf(table).map(([label, figure]) => [label, Number(figure.replaceAll(",", ""))]),
+	);
+	const weighed = 1e6 * billOf(world, { input: 1, cacheRead: 0.1, cacheWrite: 1.25, output: 5 });
+	expect(table).toMatch(/^[^$]*in input tokens, weighted[^$]*a cache read weighs 0.1, a cache write 1.25[^$]*$/);
+	for (const label of ["off", "sent"]) expect(tokens[label]).toBeWithin(weighed - 1, weighed + 1);
+	expect(tokens["100k"] / tokens.off).toBeGreaterThan(1.4);
 });
+
+both(
+	"after a switch to a model with no price for cache writes, they are input, and paid is set apart",
+	async (world) => {
+		chargeFor(world);
+		world.providers.chat.models[0].cost = { ...PRICES, cacheWrite: 0 };
+		const pi = await world.start();
+		await pi.prompt(filler(50_000), filler(50_000));
+		await pi.pick(CHAT);
+		const table = await pi.command("/context-cap cost");
+		const [paid, asInput] = [PRICES, { ...PRICES, cacheWrite: PRICES.input }].map((p) =>
+			`$${billOf(world, p).toFixed(2)}`
+		);
+		expect(rowsOf(table).slice(-2).map(([, cost]) => cost)).toEqual([asInput, paid]);
+		expect(table).toContain(`"paid" was at other prices. At these, it comes to ${asInput}.`);
+	},
+);
 
 both("an empty branch, or one with no usage, gets one line", async (world) => {
 	world.server.traits.reportsUsage = false;

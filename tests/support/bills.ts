@@ -21,15 +21,15 @@ export const WORK = {
 	},
 };
 
-/** Turns the server's prefix cache on, and gives every model in `models.json` these prices. */
+/** Turns the server's prefix cache on, gives its summaries a real length, and gives every model in `models.json` these prices. */
 export function chargeFor(world, prices = PRICES) {
-	world.server.traits.caches = true;
+	Object.assign(world.server.traits, { caches: true, summaryTokens: 2500 });
 	for (const model of Object.values(world.providers).flatMap(({ models }) => models ?? [])) model.cost = prices;
 }
 
-/** The dollars for everything that the server has answered, summaries included. */
-export function billOf(world, prices = PRICES) {
-	return world.server.requests.filter(({ usage }) => usage).reduce((sum, { usage }) => {
+/** The dollars for the requests that the server has answered: by default all, summaries included. */
+export function billOf(world, prices = PRICES, requests = world.server.requests) {
+	return requests.filter(({ usage }) => usage).reduce((sum, { usage }) => {
 		const { input, cached, written, output } = usage;
 		const rates = prices.tiers?.findLast((tier) => input > tier.inputTokensAbove) ?? prices;
 		const inputs = (input - cached - written) * rates.input + cached * rates.cacheRead + written * rates.cacheWrite;

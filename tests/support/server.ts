@@ -29,7 +29,7 @@ export function sharedParts(earlier, request) {
  * cache has expired) and `before` (awaited first). Tests may change `traits`.
  */
 export function startServer() {
-	const traits = { count: tokensOf, reportsUsage: true, caches: false, refuses: () => false };
+	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };
 	const requests = [];
 	let cache = [];
 	const script = [];
@@ -62,7 +62,10 @@ export function startServer() {
 		const isCovered = (other) =>
 			other.model === request.model && sharedParts(other, request).length > other.parts.length;
 		if (traits.caches) cache = [...cache.filter((other) => !isCovered(other)), request];
-		const whole = step.text ?? (request.isSummary ? filler(300, `Summary ${number}.`) : `Reply ${number}.`);
+		// Where a compaction splits a turn, a second request asks for a short summary of that turn's start.
+		const isOfTurn = request.isSummary && raw.includes("## Original Request\\n[");
+		const summary = filler(isOfTurn ? 300 : traits.summaryTokens, `Summary ${number}.`);
+		const whole = step.text ?? (request.isSummary ? summary : `Reply ${number}.`);
 		const text = whole.slice(0, (request.limit ?? Infinity) * 4);
 		// Anthropic writes to its cache only when asked, and has a price for it.
 		const written = traits.caches && raw.includes('"cache_control"') ? request.tokens - cached : 0;

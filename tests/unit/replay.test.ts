@@ -28,6 +28,50 @@ test.each([
 	expect(paid.dollars).toBe(usages.length);
 });
 
+test.each([{}, { cacheWrite1h: 100_000 }])("replayCost bills a write as input where writes have no price", (more) => {
+	const branch = exchange(100_000, { cacheWrite: 100_000, ...more });
+	const { bills } = replayCost(branch, { ...TERMS, cost: { ...PRICES, cacheWrite: 0 } }, [1e6]);
+	expect(bills[0].dollars).toBeCloseTo(0.5, 4);
+});
+
+/** Prompts of 10k, with the sizes that the provider reported for them, in thousands. */
+const reporting = (...sizes) => sizes.flatMap((size) => exchange(10_000, { input: 1000 * size }));
+const rising = (from, to) => Array.from({ length: (to - from) / 10 + 1 }, (_, n) => from + 10 * n);
+const sentUnder = (cap, branch) => replayCost(branch, TERMS, [cap]).bills[0].inputTokens;
+
+test("replayCost shrinks a conversation in proportion to a fall, and the past stays as it was", () => {
+	const [before, withFall] = [reporting(...rising(10, 180)), reporting(...rising(10, 180), 45)];
+	const lastRequest = (cap) => sentUnder(cap, before) - sentUnder(cap, reporting(...rising(10, 170)));
+	for (const cap of [100_000, 1e6]) {
+		expect(sentUnder(cap, withFall) - sentUnder(cap, before)).toBeCloseTo(lastRequest(cap) / 4, -2);
+	}
+});
+
+test("replayCost weighs what a compaction keeps as the provider did, and assumes a summary of 2,700", () => {
+	// The two prompts that are kept weighed 15k each, and the three before them 10k.
+	const sizes = [10, 20, 30, 45, 60];
+	const branch = [...reporting(...sizes), ...exchange(30_000, { input: 90_000 })];
+	const cost = { input: 0, cacheRead: 0, cacheWrite: 0, output: 1e6 };
+	const [{ inputTokens, dollars: outputTokens }] = replayCost(branch, { ...TERMS, cost }, [100_000]).bills;
+	const summaryRequest = 30_000 * 85 / 75 + 2700;
+	const afterwards = inputTokens - 1000 * sizes.reduce((a, b) => a + b) - summaryRequest;
+	expect([outputTokens, afterwards / 1000]).toEqual([2700, expect.closeTo(2.7 + 30 + 30, 0)]);
+});
+
+test.each([
+	["a summary's recorded cost", { usage: { input: 9000, cacheRead: 0, cacheWrite: 0, cost: { total: 1 } } }, 3, 39_000],
+	["no guess for an extension's summary", { fromHook: true }, 2, 30_000],
+	["no guess for an older pi's summary", {}, 2, 30_000],
+])("replayCost's paid has %s, whatever pi keeps today", (_, more, dollars, inputTokens) => {
+	const compaction = { type: "compaction", summary: "Earlier work", timestamp: new Date().toISOString(), ...more };
+	const { paid } = replayCost(
+		[...reporting(10), compaction, ...reporting(20)],
+		{ ...TERMS, keepRecentTokens: 9e4 },
+		[],
+	);
+	expect(paid).toEqual({ dollars, inputTokens, compactions: 1 });
+});
+
 test("replayCost gives an empty branch an empty bill", () => {
 	const nothing = { dollars: 0, inputTokens: 0, compactions: 0 };
 	expect(replayCost([], TERMS, [200_000])).toEqual({ paid: nothing, bills: [nothing] });
