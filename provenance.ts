@@ -36,7 +36,10 @@ const KEYS = ["silentModelGroups", "notesInToolLoops"];
 const NOTE_TYPE = "assistant-model-provenance";
 const ROUTER_API = "pi-virtual";
 const MAX_NAMED_AUTHORS = 4;
+const MAX_SEPARATE_CHANGES = 2;
 const MAX_LISTED_STRETCHES = 20;
+/** What pi leaves of an 80-column terminal. */
+const WIDTH = 78;
 const DEFAULTS = {
 	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
@@ -47,7 +50,8 @@ type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
 /** A note is read before the message `at`, and travels inside its `carrier`: that message or the one before. */
-type Placement = { messages: Message[]; notes: { at: number; carrier: number; text: string }[] };
+type Note = { at: number; carrier: number; text: string };
+type Placement = { messages: Message[]; notes: Note[] };
 /** The model that was asked, and the one that answered if the server named another. */
 type Author = Pick<Reply, "provider" | "model" | "responseModel">;
 type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
@@ -55,23 +59,42 @@ type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEnt
 /** What the session knows and a request's messages do not show. Messages are known by their timestamps. */
 interface History {
 	branch: Pi.SessionEntry[];
-	hasRouter?: boolean;
-	/** Replies whose model a router chose. */
-	routed: Set<number>;
 	/** By role and timestamp: whose replies a summary covers, and who had replied last when it was made. */
 	summaries: Map<string, { authors: Author[]; last?: Author }>;
+	/** Replies whose model a router chose. */
+	routed: Set<number>;
+	/** The keys of the selections that have only ever been answered under other ids. */
+	routers?: Set<string>;
+	/** By timestamp and id, the replies that pi stored under the server's spelling: the id that was asked. */
+	askedIds?: Map<string, string>;
+	/** The latest selection, if it gave the last reply itself. More such replies change none of the above. */
+	steady?: Author;
+}
+
+type Routing = Omit<History, "branch" | "summaries">;
+type Answer = { reply: Reply; selection: Author };
+type Answers = { answers: Answer[]; latest?: Author };
+type Stretch = { first: number; last: number; reply: Reply; handoff?: Handoff };
+
+/** What pi's entries leave out. */
+interface Unrecorded {
+	/** The model that the session was opened with, and its last entry then. */
+	opening?: { selection: Author; afterId: string };
+	/** Whether pi finishes a run on the model that began it. */
+	keepsModelInRun?: boolean;
 }
 
 interface Handoff {
-	kind: "selected" | "continues" | "passed";
+	/** The first two are picks, and told at once. The others are a router's or a server's doing, and told afterwards. */
+	kind: "selected" | "continues" | "passed" | "answered";
 	from: Author;
 	to: Author;
 	/** The index of the message that its note precedes, or Infinity while it waits for the next prompt. */
 	at: number;
 	/** The first reply after it, once there is one. */
 	reply?: Reply;
-	/** The pick that this one follows at once, where the server answers under another name. */
-	picked?: Handoff;
+	/** Where `to` answered for `from`: the handoff that led to `from`. */
+	cause?: Handoff;
 }
 
 // ---- Rules: who wrote what ----
@@ -84,6 +107,10 @@ function same(a: Author, b: Author): boolean {
 	return (a.model === b.model && a.provider === b.provider) || keyOf(a) === keyOf(b);
 }
 
+function askedOf({ provider, model }: Author): Author {
+	return { provider, model };
+}
+
 /** An id without what servers vary for one model: a vendor prefix, a date or tag, punctuation and word order. */
 function plainName(id: string): string {
 	const name = id.toLowerCase()
@@ -93,17 +120,44 @@ function plainName(id: string): string {
 	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
 
-/** Who really wrote a reply. A server's name for it counts unless it is just another for the model asked. */
+function isOneName(a: Author, b: Author): boolean {
+	return a.provider === b.provider && plainName(a.model) === plainName(b.model);
+}
+
+/** Some servers open a stream with a filler chunk, whose name pi keeps. It says nothing about who wrote the reply. */
+function isUnnamed({ responseModel }: Author): boolean {
+	return responseModel !== undefined && /keep.?alive/i.test(responseModel);
+}
+
+/** Whether the server named another model than the one asked, and not just another spelling of it. */
+function isStandIn(author: Author): author is Required<Author> {
+	const { model, responseModel } = author;
+	return !!responseModel && !isUnnamed(author) && plainName(responseModel) !== plainName(model);
+}
+
+/** Who really wrote a reply. */
 function writerOf(author: Author): Author {
-	const { provider, model, responseModel } = author;
-	return responseModel && plainName(responseModel) !== plainName(model) ? { provider, model: responseModel } : author;
+	return isStandIn(author) ? { provider: author.provider, model: author.responseModel } : author;
 }
 
 /** Ids that were asked for must match exactly, but a server may spell one model in several ways. */
 function isOneWriter(a: Author, b: Author): boolean {
-	const [first, second] = [writerOf(a), writerOf(b)];
-	if (first === a && second === b) return same(a, b);
-	return a.provider === b.provider && plainName(first.model) === plainName(second.model);
+	if (!isStandIn(a) && !isStandIn(b)) return same(a, b);
+	return isOneName(writerOf(a), writerOf(b));
+}
+
+/** Each writer among `authors` once, in order. An unnamed reply goes with the first named one from its id. */
+function distinctWriters(authors: Author[]): Author[] {
+	const names = [...new Map(authors.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
+	const known = names.map((a) => isUnnamed(a) ? names.find((b) => same(a, b) && !isUnnamed(b)) ?? a : a);
+	return known.filter((author, index) => known.findIndex((other) => isOneWriter(author, other)) === index);
+}
+
+/** `message` as most releases of pi store it: under the id that was asked, with the server's name beside that. */
+function asAsked(message: Message, { askedIds }: Pick<History, "askedIds">): Message {
+	if (message.role !== "assistant" || !askedIds?.size) return message;
+	const model = askedIds.get(`${message.timestamp} ${message.model}`);
+	return model ? { ...message, model, responseModel: message.model } : message;
 }
 
 /** Whether pi sends any of this content. */
@@ -155,6 +209,19 @@ function pickOf(messages: Message[], end: number, from: Author, to: Author): Han
 	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1, reply };
 }
 
+/** What a router or a server did between `from` and `reply`, if anything. `latest` is the handoff before. */
+function changeOf(from: Reply, reply: Reply, latest?: Handoff): Handoff | undefined {
+	const wasJustPicked = latest?.reply === reply;
+	const isFirstName = wasJustPicked || (isUnnamed(from) && same(from, reply));
+	if (!isFirstName) {
+		return isOneWriter(from, reply) ? undefined : { kind: "passed", from, to: reply, at: Infinity, reply };
+	}
+	// The first name that an id's replies bear is no change, but it corrects a note that named the id.
+	if (latest && isStandIn(reply)) {
+		return { kind: "answered", from: askedOf(reply), to: reply, at: Infinity, reply, cause: latest };
+	}
+}
+
 /** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
@@ -164,16 +231,15 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 		const reply = messages[index]!;
 		while (waiting.length && isPrompt(reply, "user")) waiting.pop()!.at = index;
 		if (reply.role !== "assistant") continue;
-		const carriesOn = from && same(from, reply) && from.responseModel === reply.responseModel;
+		const carriesOn = from && same(from, reply) && (from.responseModel === reply.responseModel || isUnnamed(reply));
 		if (carriesOn || !isReply(reply)) continue;
 		if (from && hasAuthor(reply)) {
-			const asked = { provider: reply.provider, model: reply.model };
-			const picked = history.routed.has(reply.timestamp) ? undefined : pickOf(messages, index, from, asked);
+			const picked = history.routed.has(reply.timestamp) ? undefined : pickOf(messages, index, from, askedOf(reply));
 			if (picked) handoffs.push(picked);
-			// What a router or a server does is known only afterwards, so its note waits for the next prompt.
-			if (!isOneWriter(picked?.to ?? from, reply)) {
-				handoffs.push({ kind: "passed", from: picked?.to ?? from, to: reply, at: Infinity, reply, picked });
-				waiting.push(handoffs.at(-1)!);
+			const change = changeOf(from, reply, handoffs.at(-1));
+			if (change) {
+				handoffs.push(change);
+				waiting.push(change);
 			}
 		}
 		from = hasAuthor(reply) ? reply : undefined;
@@ -185,6 +251,11 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 	return handoffs;
 }
 
+/** The model that a request for `selection` reaches. Behind a router, that is not known yet. */
+function recipientOf(selection: Author | undefined, { routers }: History): Author | undefined {
+	return selection && !routers?.has(keyOf(selection)) ? selection : undefined;
+}
+
 // ---- Rules: the notes ----
 
 function nameOf(author: Author): string {
@@ -194,6 +265,9 @@ function nameOf(author: Author): string {
 function handoffText({ kind, from, to }: Handoff): string {
 	if (kind === "passed") {
 		return `[Model handoff: during the previous turn, replies passed from ${nameOf(from)} to ${nameOf(to)}.]`;
+	}
+	if (kind === "answered") {
+		return `[Model handoff: during the previous turn, requests for ${nameOf(from)} were answered by ${nameOf(to)}.]`;
 	}
 	const where = kind === "selected" ? "was selected before the following user message" : "continues from here";
 	return `[Model handoff: previous assistant reply was authored by ${nameOf(from)}. ` +
@@ -209,25 +283,28 @@ function listOf(authors: Author[]): string {
 }
 
 /** A pattern may name the model that wrote, or between two ids, the one that was asked. */
-function silencingGroup({ from, to, picked }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
+function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
 	const fits = (glob: string, name: Author) => matchesGlob(glob, glob.includes("/") ? keyOf(name) : name.model);
 	const isIn = (group: string[], author: Author) =>
 		group.some((pattern) => fits(pattern, writerOf(author)) || (!same(from, to) && fits(pattern, author)));
 	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
-	return group ?? (picked && silencingGroup(picked, config));
+	return group ?? (cause && silencingGroup(cause, config));
 }
 
-/**
- * The model for whom a summary's note is decided: normally the recipient. A routed request can only go on as the last
- * reply's did, and a model that was sent the summary in that way must keep getting it so.
- */
-function readerOf(replies: Reply[], routed: Set<number>, recipient?: Author, last?: Author): Author | undefined {
-	const readers = new Map<string, Author | undefined>();
-	for (const reply of replies) {
-		if (!routed.has(reply.timestamp)) last = readers.get(keyOf(reply)) ?? reply;
-		readers.set(keyOf(reply), last);
-	}
-	return recipient ? readers.get(keyOf(recipient)) ?? recipient : last;
+function isPick({ kind }: Handoff): boolean {
+	return kind === "selected" || kind === "continues";
+}
+
+/** The notes for the handoffs that share a place: the changes of the turn before, and then any pick. */
+function notesFor(handoffs: Handoff[], config: Config): string[] {
+	const told = handoffs.filter((handoff) => !silencingGroup(handoff, config));
+	const picks = told.filter(isPick);
+	if (told.length - picks.length <= MAX_SEPARATE_CHANGES) return told.map(handoffText);
+	const changes = handoffs.filter((handoff) => !isPick(handoff));
+	const authors = changes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
+	const text = "[Model handoff: during the previous turn, replies passed several times between " +
+		`${listOf(distinctWriters(authors))}. The last was authored by ${nameOf(authors.at(-1)!)}.]`;
+	return [text, ...picks.map(handoffText)];
 }
 
 /** Whether a summary of `authors` hides a model that `reader` would be told about. */
@@ -236,40 +313,69 @@ function isNews(authors: Author[], reader: Author | undefined, config: Config): 
 	return models.some((from) => models.some((to) => !isOneWriter(from, to) && !silencingGroup({ from, to }, config)));
 }
 
-/** The request without any note that is a message of its own, and the notes that it gets, in order. */
-function placeNotes(request: Message[], recipient: Author | undefined, config: Config, history: History): Placement {
-	const isInToolLoop = request.findLast(({ role }) => role !== "system")?.role === "toolResult";
-	if (isInToolLoop && !config.notesInToolLoops.value) return { messages: request, notes: [] };
-	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
-	const notes: Placement["notes"] = [];
-	for (const summary of history.summaries.size ? messages.filter(isSummary) : []) {
+function summaryNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
+	return messages.filter(isSummary).flatMap((summary) => {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
 		const carrier = messages.indexOf(summary);
-		const later = history.routed.size || !recipient ? messages.slice(carrier).filter(isReply) : [];
-		const reader = readerOf(later.filter((m) => m.timestamp >= summary.timestamp), history.routed, recipient, last);
+		const isRoutedSince = (reply: Reply) => reply.timestamp >= summary.timestamp && history.routed.has(reply.timestamp);
+		// A routed request is judged for the model that replied last before the summary. A model that it reached stays so.
+		const isRouted = !recipient || messages.some((m) => isReply(m) && isRoutedSince(m) && same(m, recipient));
 		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
-		if (isNews(authors, reader, config)) notes.push({ at: carrier + 1, carrier, text });
-	}
-	for (const handoff of findHandoffs(messages, recipient, history)) {
-		const { at } = handoff;
-		if (at === Infinity || silencingGroup(handoff, config)) continue;
-		const precedesPrompt = isPrompt(messages[at], "user") || isPrompt(messages[at], "custom");
-		notes.push({ at, carrier: precedesPrompt ? at : at - 1, text: handoffText(handoff) });
-	}
-	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
+		return isNews(authors, isRouted ? last : recipient, config) ? { at: carrier + 1, carrier, text } : [];
+	});
 }
 
-/** A shallow copy of `message` that holds `notes` too, unless another copy of this file has put them there. */
+function handoffNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
+	const handoffs = findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity);
+	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) => {
+		const precedesPrompt = isPrompt(messages[at], "user") || isPrompt(messages[at], "custom");
+		return notesFor(group, config).map((text) => ({ at, carrier: precedesPrompt ? at : at - 1, text }));
+	});
+}
+
+/** Node 20 has no `Map.groupBy`. */
+function groupBy<T>(items: T[], keyOf: (item: T) => number): Map<number, T[]> {
+	const groups = new Map<number, T[]>(items.map((item) => [keyOf(item), []]));
+	for (const item of items) groups.get(keyOf(item))!.push(item);
+	return groups;
+}
+
+/** Whether a request that ends at `end` gets its notes. */
+function takesNotes(messages: Message[], end: number, config: Config): boolean {
+	let last = end - 1;
+	while (messages[last]?.role === "system") last--;
+	return config.notesInToolLoops.value || messages[last]?.role !== "toolResult";
+}
+
+/** The request without any note that is a message of its own, and the notes that it gets, in order. */
+function placeNotes(request: Message[], selection: Author | undefined, config: Config, history: History): Placement {
+	if (!takesNotes(request, request.length, config)) return { messages: request, notes: [] };
+	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
+	const asked = history.askedIds?.size ? messages.map((message) => asAsked(message, history)) : messages;
+	const recipient = recipientOf(selection, history);
+	const notes = history.summaries.size ? summaryNotes(asked, recipient, config, history) : [];
+	return { messages, notes: notes.concat(handoffNotes(asked, recipient, config, history)).sort((a, b) => a.at - b.at) };
+}
+
+/** `text` with `notes` set apart by blank lines, unless another copy of this file has put them there. */
+function joinNotes(text: string, notes: string[], goFirst: boolean): string {
+	const missing = notes.filter((note) => !text.includes(note)).join("\n\n");
+	if (!text || !missing) return text || missing;
+	return goFirst ? `${missing}\n\n${text}` : `${text}\n\n${missing}`;
+}
+
+/** A shallow copy of `message` with `notes` in its own text: at the start of a prompt, or at the end of the others. */
 function withNotes(message: Message, notes: string[]): Message {
 	const field = isSummary(message) ? "summary" : "content";
 	const own: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
 	const goFirst = message.role === "user" || message.role === "custom";
-	if (typeof own === "string") {
-		const texts = notes.filter((note) => !own.includes(note));
-		return { ...message, [field]: (goFirst ? [...texts, own] : [own, ...texts]).join("\n\n") };
-	}
-	const parts = notes.filter((note) => !own.some(({ text }) => text === note)).map((text) => ({ type: "text", text }));
-	return { ...message, [field]: goFirst ? [...parts, ...own] : [...own, ...parts] };
+	if (typeof own === "string") return { ...message, [field]: joinNotes(own, notes, goFirst) };
+	const hasText = own.map(({ text = "" }) => /\S/.test(text));
+	const index = goFirst ? hasText.indexOf(true) : hasText.lastIndexOf(true);
+	const part = own[index] ?? { type: "text" };
+	const noted = { ...part, text: joinNotes(part.text ?? "", notes, goFirst) };
+	if (index >= 0) return { ...message, [field]: own.with(index, noted) };
+	return { ...message, [field]: goFirst ? [noted, ...own] : [...own, noted] };
 }
 
 /**
@@ -278,10 +384,10 @@ function withNotes(message: Message, notes: string[]): Message {
  */
 export function embedNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
 	const { messages, notes } = placeNotes(request, recipient, config, history);
-	const carried = new Map<number, string[]>();
-	for (const { carrier, text } of notes) carried.set(carrier, [...carried.get(carrier) ?? [], text]);
 	const noted = notes.length ? messages.slice() : messages;
-	for (const [index, texts] of carried) noted[index] = withNotes(messages[index]!, texts);
+	for (const [index, carried] of groupBy(notes, ({ carrier }) => carrier)) {
+		noted[index] = withNotes(messages[index]!, carried.map(({ text }) => text));
+	}
 	return noted;
 }
 
@@ -318,96 +424,188 @@ function abandonedBy(session: Session, summary: Pi.BranchSummaryEntry): Pi.Sessi
 	return pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]);
 }
 
-/** Who wrote the replies in `entries`, each once, without those that were `omitted` from the conversation. */
-function authorsOf(session: Session, entries: Pi.SessionEntry[], omitted: Set<string>): Author[] {
-	const all = entries.flatMap((entry): Author[] => {
-		if (entry.type === "branch_summary") return authorsOf(session, abandonedBy(session, entry), omitted);
-		const isWritten = entry.type === "message" && !omitted.has(entry.id);
-		return isWritten && isReply(entry.message) && hasAuthor(entry.message) ? [entry.message] : [];
-	});
-	const names = [...new Map(all.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
-	return names.filter((author, index) => names.findIndex((other) => isOneWriter(author, other)) === index);
+/**
+ * Each reply with the selection that it answers, and the latest selection. The entries are those of all branches, as a
+ * selection outlasts a jump in the tree.
+ */
+function answersIn(entries: Pi.SessionEntry[], { opening, keepsModelInRun }: Unrecorded): Answers {
+	const answers: Answer[] = [];
+	const picks: { selection: Author; time: number }[] = [];
+	let previous: Pi.SessionMessageEntry | undefined;
+	let isMidRun = false;
+	let askedAt = 0;
+	for (const entry of entries) {
+		if (entry.type === "model_change") {
+			picks.push({ selection: { provider: entry.provider, model: entry.modelId }, time: Date.parse(entry.timestamp) });
+		} else if (entry.type === "message") {
+			const { message } = entry;
+			if (message.role === "assistant" && !isMidRun) askedAt = message.timestamp;
+			// A pick made while this reply was under way holds only for the next one.
+			const pick = picks.findLast(({ time }) => time <= askedAt);
+			if (pick && isReply(message) && hasAuthor(message)) answers.push({ reply: message, selection: pick.selection });
+			if (keepsModelInRun) isMidRun = continuesRun(message, previous);
+			previous = entry;
+		}
+		if (entry.id === opening?.afterId) picks.push({ selection: opening.selection, time: 0 });
+	}
+	return { answers, latest: picks.at(-1)?.selection };
 }
 
-/** Gathers from the session's branch what `addNotes` cannot see in a request. An `earlier` result saves time. */
-export function readHistory(session: Session, isRouter: (selection: Author) => boolean, earlier = NO_HISTORY): History {
+/** A run goes on with a tool's result, or with a message that was queued: typed before the `previous` was stored. */
+function continuesRun(message: Message, previous?: Pi.SessionEntry): boolean {
+	if (message.role === "user" && previous) return message.timestamp < Date.parse(previous.timestamp);
+	return message.role === "toolResult";
+}
+
+/** A router is a virtual model, or a selection that has been answered and never under its own id. */
+function routingOf({ answers, latest }: Answers, isVirtual: (selection: Author) => boolean): Routing {
+	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
+	const direct = new Set<string>();
+	for (const { reply, selection } of answers) {
+		const key = keyOf(selection);
+		const isRespelt = !same(reply, selection) && isOneName(reply, selection);
+		if (isRespelt) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selection.model);
+		if (direct.has(key)) continue;
+		const isOwn = (isRespelt || same(reply, selection)) && !isVirtual(selection);
+		// A request that was sent as to a router stays one, or its notes would move.
+		if (!isOwn || routing.routers.has(key)) routing.routed.add(reply.timestamp);
+		if (isOwn) {
+			direct.add(key);
+			routing.routers.delete(key);
+		} else routing.routers.add(key);
+	}
+	const isSteady = latest && answers.at(-1)?.selection === latest && direct.has(keyOf(latest));
+	return { ...routing, steady: isSteady ? latest : undefined };
+}
+
+/** Who wrote and who summarised what on `branch`. Only the last compaction is still in the conversation. */
+function summariesOn(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
+	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
+	function authorsIn(entry: Pi.SessionEntry): Author[] {
+		if (entry.type === "branch_summary") return abandonedBy(session, entry).flatMap(authorsIn);
+		const message = entry.type === "message" && !omitted.has(entry.id) && asAsked(entry.message, routing);
+		return message && isReply(message) && hasAuthor(message) ? [message] : [];
+	}
+	const summaries: History["summaries"] = new Map();
+	function add(role: string, summary: Pi.SessionEntry, covered: Pi.SessionEntry[]): void {
+		const earlier = branch.slice(0, branch.indexOf(summary));
+		const replied = earlier.findLast((entry) => entry.type === "message" && authorsIn(entry).length > 0);
+		const authors = distinctWriters(covered.flatMap(authorsIn));
+		summaries.set(`${role} ${Date.parse(summary.timestamp)}`, { authors, last: replied && authorsIn(replied)[0] });
+	}
+	const compaction = branch.findLast((entry) => entry.type === "compaction");
+	for (const entry of branch) {
+		if (entry.type === "branch_summary") add("branchSummary", entry, [entry]);
+		if (entry !== compaction) continue;
+		const kept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
+		add("compactionSummary", entry, branch.slice(0, kept));
+	}
+	return summaries;
+}
+
+/** Whether `history` still holds once `entry` is added. */
+function outlasts({ steady }: History, entry: Pi.SessionEntry): boolean {
+	if (entry.type === "message" && entry.message.role === "assistant") return !!steady && same(entry.message, steady);
+	return entry.type !== "model_change" && entry.type !== "compaction" && entry.type !== "branch_summary";
+}
+
+/** Gathers from the session what `addNotes` cannot see in a request. An `earlier` result saves time. */
+export function readHistory(
+	session: Session,
+	isVirtual: (selection: Author) => boolean,
+	earlier = NO_HISTORY,
+	unrecorded: Unrecorded = {},
+): History {
 	const branch = pathTo(session, session.getLeafId(), earlier.branch);
 	const known = earlier.branch.length;
 	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
-	const matters = ({ type }: Pi.SessionEntry) => ["model_change", "compaction", "branch_summary"].includes(type);
-	if (hasOnlyGrown && !earlier.hasRouter && !branch.slice(known).some(matters)) return { ...earlier, branch };
-
-	const history: History = { branch, routed: new Set(), summaries: new Map() };
-	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
-	const compaction = branch.findLast((entry) => entry.type === "compaction");
-	const picks: { isRouted: boolean; time: number }[] = [];
-	let last: Reply | undefined;
-	for (const entry of branch) {
-		if (entry.type === "model_change") {
-			const isRouted = isRouter({ provider: entry.provider, model: entry.modelId });
-			picks.push({ isRouted, time: Date.parse(entry.timestamp) });
-			history.hasRouter ||= isRouted;
-		} else if (entry.type === "message" && isReply(entry.message)) {
-			const { timestamp } = entry.message;
-			// A pick made while this reply was under way holds only for the next one.
-			if (picks.findLast(({ time }) => time <= timestamp)?.isRouted) history.routed.add(timestamp);
-			if (!omitted.has(entry.id)) last = entry.message;
-		} else if (entry.type === "branch_summary") {
-			const authors = authorsOf(session, [entry], omitted);
-			history.summaries.set(`branchSummary ${Date.parse(entry.timestamp)}`, { authors, last });
-		} else if (entry === compaction) {
-			const kept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
-			const authors = authorsOf(session, branch.slice(0, kept), omitted);
-			history.summaries.set(`compactionSummary ${Date.parse(entry.timestamp)}`, { authors, last });
-		}
-	}
-	return history;
+	if (hasOnlyGrown && branch.slice(known).every((entry) => outlasts(earlier, entry))) return { ...earlier, branch };
+	const routing = routingOf(answersIn(session.getEntries(), unrecorded), isVirtual);
+	return { branch, ...routing, summaries: summariesOn(session, branch, routing) };
 }
 
 // ---- Text ----
 
-function fateOf(handoff: Handoff | undefined, nextPrompt: number, config: Config): string {
-	if (!handoff) return "";
-	const group = silencingGroup(handoff, config);
-	if (group) return `handoff silenced by ${quote(group)}`;
-	if (!handoff.reply) return "handoff will be told";
-	return handoff.at === nextPrompt ? "handoff will be told with the next prompt" : "handoff told";
+/** Joins `pieces` into a line, and goes on in an indented one where the next would not fit. */
+function wrap(pieces: string[]): string {
+	const lines = ["  "];
+	for (const piece of pieces) {
+		const line = lines.pop()!;
+		const fits = !line.trim() || line.length + piece.trimEnd().length <= WIDTH;
+		lines.push(...fits ? [line + piece] : [line, `    ${piece.trimStart()}`]);
+	}
+	return lines.map((line) => line.trimEnd()).join("\n");
 }
 
-function describe(recipient: Author | undefined, config: Config, history: History): string {
-	const messages = history.branch.flatMap((entry): Message[] => {
-		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
-		return entry.type === "message" ? [entry.message] : [];
-	});
-	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
-	const handoffs = new Map(findHandoffs(withNextPrompt, recipient, history).map((handoff) => [handoff.reply, handoff]));
-	const replies = messages.filter(isReply);
-	const stretches: { first: number; last: number; reply: Reply }[] = [];
+/** JSON in pieces, between which a line may break. */
+function piecesOf(value: unknown): string[] {
+	return printable(JSON.stringify(value)).split(/(?<=,)/);
+}
+
+/** `lastNoted` is where the last request that got its notes ended. */
+function fateOf(handoff: Handoff | undefined, lastNoted: number, config: Config): string[] {
+	if (!handoff) return [];
+	const group = silencingGroup(handoff, config);
+	if (group) return ["handoff silenced by ", ...piecesOf(group)];
+	if (!handoff.reply) return ["handoff will be told"];
+	return [handoff.at <= lastNoted ? "handoff told" : "handoff will be told with the next prompt"];
+}
+
+/** The stretches of replies that one model wrote, each with the handoff that began it. */
+function stretchesOf(replies: Reply[], handoffs: Map<Reply | undefined, Handoff>): Stretch[] {
+	const stretches: Stretch[] = [];
 	for (const [index, reply] of replies.entries()) {
 		const open = stretches.at(-1);
-		if (open && !handoffs.has(reply) && hasAuthor(open.reply) === hasAuthor(reply)) open.last++;
-		else stretches.push({ first: index + 1, last: index + 1, reply });
+		if (open && !handoffs.has(reply) && hasAuthor(open.reply) === hasAuthor(reply)) {
+			open.last++;
+			if (isUnnamed(open.reply)) open.reply = reply;
+		} else stretches.push({ first: index + 1, last: index + 1, reply, handoff: handoffs.get(reply) });
 	}
-	const rows = stretches.slice(-MAX_LISTED_STRETCHES).map(({ first, last, reply }) => [
-		first === last ? `reply ${first}` : `replies ${first}-${last}`,
-		hasAuthor(reply) ? nameOf(reply) : "unknown author",
-		fateOf(handoffs.get(reply), messages.length, config),
-	]);
+	return stretches;
+}
+
+function describeReplies(selection: Author | undefined, config: Config, history: History): string[] {
+	const messages = history.branch.flatMap((entry): Message[] => {
+		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
+		return entry.type === "message" ? [asAsked(entry.message, history)] : [];
+	});
+	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
+	const found = findHandoffs(withNextPrompt, recipientOf(selection, history), history);
+	const handoffs = new Map(found.map((handoff) => [handoff.reply, handoff]));
+	const stretches = stretchesOf(messages.filter(isReply), handoffs);
+	const rows = stretches.slice(-MAX_LISTED_STRETCHES).map(({ first, last, reply, handoff }) => ({
+		range: first === last ? `reply ${first}` : `replies ${first}-${last}`,
+		name: hasAuthor(reply) ? nameOf(reply) : "unknown author",
+		handoff,
+	}));
 	const next = handoffs.get(undefined);
-	if (next) rows.push(["next", nameOf(next.to), fateOf(next, messages.length, config)]);
-	const width = (column: number) => Math.max(...rows.map((row) => row[column]!.length)) + 2;
+	if (next) rows.push({ range: "next", name: nameOf(next.to), handoff: next });
+	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
+	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
+	const lastNoted = messages.findLastIndex(({ role }, end) =>
+		role === "assistant" && takesNotes(messages, end, config)
+	);
 	const unlisted = stretches.length - MAX_LISTED_STRETCHES;
-	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
 	return [
-		replies.length ? "who wrote this branch" : "no replies on this branch yet",
-		...unlisted > 0 ? [`(${unlisted} earlier stretches are not listed)`] : [],
-		...rows.map((row) => row.map((cell, column) => cell.padEnd(width(column))).join("").trimEnd()),
-		...[...history.summaries].filter(([, { authors }]) => authors.length).map(([key, { authors }]) =>
-			`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listOf(authors)}`
+		stretches.length ? "who wrote this branch" : "no replies on this branch yet",
+		...unlisted > 0 ? [`  (${unlisted} earlier stretches are not listed)`] : [],
+		...rows.map(({ range, name, handoff }) =>
+			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...fateOf(handoff, lastNoted, config)])
 		),
-		`silentModelGroups  ${printable(JSON.stringify(groups.value))} (${groups.source})`,
-		`notesInToolLoops   ${loops.value} (${loops.source})`,
-	].join("\n  ");
+	];
+}
+
+function describe(selection: Author | undefined, config: Config, history: History): string {
+	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
+	const summaries = [...history.summaries].filter(([, { authors }]) => authors.length).map(([key, { authors }]) =>
+		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listOf(authors)}`
+	);
+	return [
+		...describeReplies(selection, config, history),
+		...summaries.map((text) => wrap(text.split(/(?<= )/))),
+		wrap(["silentModelGroups  ", ...piecesOf(groups.value), ` (${groups.source})`]),
+		wrap([`notesInToolLoops   ${loops.value}`, ` (${loops.source})`]),
+	].join("\n");
 }
 
 // ---- Config ----
@@ -618,42 +816,59 @@ function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 
 // ---- pi ----
 
-function recipientOf(model: Pi.ExtensionContext["model"]): Author | undefined {
+type Model = Pi.ExtensionContext["model"];
+
+/** What is kept for one session, in memory alone. */
+interface State extends Unrecorded {
+	config: Config;
+	history: History;
+	run?: { signal?: AbortSignal; model: Model };
+}
+
+function selectionOf(model: Model): Author | undefined {
 	return model && model.api !== ROUTER_API ? { provider: model.provider, model: model.id } : undefined;
 }
 
-function historyOf({ sessionManager, modelRegistry }: Pi.ExtensionContext, earlier: History): History {
-	const isRouter = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === ROUTER_API;
-	return readHistory(sessionManager, isRouter, earlier);
+function openState(ctx: Pi.ExtensionContext, config: Config): State {
+	try {
+		config = projectFiles(ctx).reduce((base, path) => readConfig(path, base), config);
+	} catch (error) {
+		tell(ctx, (error as Error).message, "error");
+	}
+	const selection = selectionOf(ctx.model);
+	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
+	const opening = selection && afterId ? { selection, afterId } : undefined;
+	return { config, history: NO_HISTORY, opening, keepsModelInRun: piIsBefore("0.80.3") };
+}
+
+function historyOf({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: State): History {
+	const isVirtual = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === ROUTER_API;
+	state.history = readHistory(sessionManager, isVirtual, state.history, state);
+	return state.history;
+}
+
+/** Where pi finishes a run on the model that began it, `ctx.model` can already name the next. A run has one signal. */
+function requestModel({ signal, model }: Pi.ExtensionContext, state: State): Model {
+	if (!state.run || state.run.signal !== signal || !state.keepsModelInRun) state.run = { signal, model };
+	return state.run.model;
 }
 
 export default function provenance(pi: Pi.ExtensionAPI): void {
 	const startup = startupConfig();
-	let config = startup;
-	let history = NO_HISTORY;
-	let run: Pick<Pi.ExtensionContext, "signal" | "model"> | undefined;
-
-	/** Before 0.80.3, pi finishes a run on the model that began it, whatever `ctx.model` says. A run has one signal. */
-	function requestModel({ signal, model }: Pi.ExtensionContext): Pi.ExtensionContext["model"] {
-		if (!run || run.signal !== signal || !piIsBefore("0.80.3")) run = { signal, model };
-		return run.model;
+	// Sessions that a program starts can share one loaded copy of this file, and may get no `session_start`.
+	const states = new WeakMap<object, State>();
+	function stateOf(ctx: Pi.ExtensionContext): State {
+		if (!states.has(ctx.sessionManager)) states.set(ctx.sessionManager, openState(ctx, startup));
+		return states.get(ctx.sessionManager)!;
 	}
 	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
-		history = historyOf(ctx, history);
-		const noted = embedNotes(messages, recipientOf(requestModel(ctx)), config, history);
+		const state = stateOf(ctx);
+		const noted = embedNotes(messages, selectionOf(requestModel(ctx, state)), state.config, historyOf(ctx, state));
 		return noted === messages ? undefined : { messages: noted };
 	}
 
-	pi.on("session_start", (_event, ctx) => {
-		try {
-			config = projectFiles(ctx).reduce((base, path) => readConfig(path, base), startup);
-		} catch (error) {
-			tell(ctx, (error as Error).message, "error");
-		}
-	});
-	pi.on("agent_start", (_event, ctx) => {
-		requestModel(ctx);
-	});
+	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
+	pi.on("agent_start", (_event, ctx) => void requestModel(ctx, stateOf(ctx)));
 	// `context_with_system` came with this export. Where it exists, a changed `context` folds pi's system messages.
 	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);
 	else {
@@ -667,7 +882,9 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 
 	pi.registerCommand(NAME, {
 		description: "Show which model wrote which replies, and which handoffs were told",
-		handler: (_args, ctx) =>
-			Promise.resolve(tell(ctx, describe(recipientOf(ctx.model), config, historyOf(ctx, history)), "info")),
+		handler(_args, ctx) {
+			const state = stateOf(ctx);
+			return Promise.resolve(tell(ctx, describe(selectionOf(ctx.model), state.config, historyOf(ctx, state)), "info"));
+		},
 	});
 }

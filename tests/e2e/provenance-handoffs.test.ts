@@ -228,23 +228,3 @@ since("0.87.0")("pi's system messages stay where they are", async (world) => {
 	expect(notesIn(noted.at(-1))).toHaveLength(2);
 	expect(cacheBreaks(noted)).toEqual(cacheBreaks(bare));
 });
-
-both("/provenance shows the stretches and the config to the user alone", async (world) => {
-	const path = world.write("agent/extensions/provenance.json", { silentModelGroups: [["gpt-*", "kimi-*"]] });
-	const pi = await world.start();
-	expect(await pi.command("/provenance")).toContain("no replies on this branch yet");
-	await play(pi, "one", "two", GPT, "three", CHAT, filler(25_000, "four"), GEMINI);
-	await pi.send("compact");
-	expect((await pi.command("/provenance")).split("\n")).toEqual([
-		"provenance: who wrote this branch",
-		"  replies 1-2  lab/claude-big",
-		"  reply 3      resp/gpt-big    handoff told",
-		'  reply 4      chat/kimi-big   handoff silenced by ["gpt-*","kimi-*"]',
-		"  next         goo/gemini-big  handoff will be told",
-		"  the compaction summary covers lab/claude-big and resp/gpt-big",
-		`  silentModelGroups  [["gpt-*","kimi-*"]] (${path})`,
-		"  notesInToolLoops   true (default)",
-	]);
-	await pi.prompt("five");
-	expect(world.last.raw).not.toContain("who wrote");
-});

@@ -1,4 +1,4 @@
-// With notes, a request has the roles and headers that it has on bare pi.
+// With notes, a request has the roles, parts and headers that it has on bare pi.
 import { expect } from "bun:test";
 import { NEIGHBOUR, play, withExtensions } from "../support/e2e.ts";
 import { continues, notesIn, outline, partsWithoutNotes } from "../support/notes.ts";
@@ -12,7 +12,12 @@ const VOLATILE = /content-length|session|request-id|affinity/;
 
 function shapeOf(request) {
 	const headers = Object.entries(request.headers).map(([name, value]) => VOLATILE.test(name) ? name : [name, value]);
-	return { roles: request.roles, headers, parts: partsWithoutNotes(request) };
+	return {
+		roles: request.roles,
+		headers,
+		texts: request.raw.split('"text":').length,
+		parts: partsWithoutNotes(request),
+	};
 }
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {

@@ -5,14 +5,19 @@ import { embedNotes, readHistory } from "../../provenance.ts";
 import { author, call, custom, empty, failure, keyOf, reply, result, user } from "./messages.ts";
 import { seeded } from "./random.ts";
 
+/** A virtual model, which pi knows to be a router. */
 export const ROUTER = "router/auto";
+/** A provider that passes requests on, which shows only in its answers. */
+export const RELAY = "relay/auto";
 
 /**
  * Plays one conversation and returns its requests. Each reply that pi will send again has its true author as `writer`.
  * `epoch` rises whenever pi itself rewrites the conversation.
  * Messages share a timestamp unless an answer or a summary lies between them; with `frozen`, answers do too.
+ * `keepalives` is the share of replies that bear only a filler's name. With `respells`, pi stores a dated name as the id.
  */
-export function converse(seed, models, selections, { failures = 25, fallbacks = 15, summaries = 15, frozen } = {}) {
+export function converse(seed, models, selections, options = {}) {
+	const { failures = 25, fallbacks = 15, summaries = 15, keepalives = 0, respells, frozen } = options;
 	const { below, chance, pick } = seeded(seed);
 	const session = SessionManager.inMemory();
 	const requests = [];
@@ -20,6 +25,7 @@ export function converse(seed, models, selections, { failures = 25, fallbacks = 
 	const hidden = new Map();
 	let [now, epoch, serial, selection, routedTo] = [1e12, 0, 0, undefined, pick(models)];
 	let history;
+	let isRelayKnown = false;
 	const tick = () => setSystemTime(++now);
 	const append = (build) => session.appendMessage(build(`text ${++serial}`));
 	const select = () => session.appendModelChange(...(selection = pick(selections)).split("/"));
@@ -29,22 +35,28 @@ export function converse(seed, models, selections, { failures = 25, fallbacks = 
 	function answerOf(to, routed) {
 		if (chance(failures)) return pick([failure, failure, empty])(to);
 		const { provider, model } = author(to);
+		const build = chance(40) ? call : reply;
+		if (respells) return { ...build(`${to}-20260101`), writer: to, routed };
+		if (keepalives && chance(keepalives)) return { ...build(to), responseModel: "keepalive", writer: to, routed };
 		const fallback = chance(fallbacks) ? pick(["x", "y", "b"].filter((id) => id !== model)) : undefined;
 		const alias = chance(20) ? pick([`${fallback ?? model}-20260101`, `Vendor/${fallback ?? model}`]) : undefined;
 		const writer = `${provider}/${fallback ?? model}`;
-		return { ...(chance(40) ? call : reply)(to), responseModel: alias ?? fallback, writer, routed };
+		return { ...build(to), responseModel: alias ?? fallback, writer, routed };
 	}
 
 	function send() {
-		const routed = selection === ROUTER;
+		const routed = selection === ROUTER || selection === RELAY;
 		if (chance(30)) routedTo = pick(models);
 		const to = routed ? routedTo : selection;
 		const input = session.buildSessionContext().messages;
 		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
-		const args = [routed ? undefined : author(to), undefined, history];
+		const args = [selection === ROUTER ? undefined : author(selection), undefined, history];
 		const output = embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
-		requests.push({ to, routed, input, args, output, epoch, hidden, answered: !!answer.writer });
+		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.
+		const isExempt = selection === RELAY && !isRelayKnown;
+		if (!isExempt) requests.push({ to, routed, input, args, output, epoch, hidden, answered: !!answer.writer });
+		if (isExempt && answer.writer) isRelayKnown = true;
 		const picksMeanwhile = chance(15);
 		if (picksMeanwhile || (answer.writer && !frozen)) tick();
 		if (picksMeanwhile) select();

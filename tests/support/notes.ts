@@ -6,6 +6,10 @@ export const selected = (from, to) =>
 export const continues = (from, to) =>
 	`[Model handoff: previous assistant reply was authored by ${from}. Current assistant model ${to} continues from here.]`;
 export const passed = (from, to) => `[Model handoff: during the previous turn, replies passed from ${from} to ${to}.]`;
+export const answered = (asked, by) =>
+	`[Model handoff: during the previous turn, requests for ${asked} were answered by ${by}.]`;
+export const several = (authors, last) =>
+	`[Model handoff: during the previous turn, replies passed several times between ${authors}. The last was authored by ${last}.]`;
 export const covers = (authors) => `[Model history: the summary above covers replies authored by ${authors}.]`;
 
 export const NOTE = /\[Model (?:handoff|history):.*?\.\]/g;

@@ -2,29 +2,35 @@
 import { expect, test } from "bun:test";
 import { convertToLlm } from "@earendil-works/pi-coding-agent";
 import { addNotes, embedNotes } from "../../provenance.ts";
-import { converse, ROUTER } from "../support/conversations.ts";
+import { converse, RELAY, ROUTER } from "../support/conversations.ts";
 import { author, keyOf } from "../support/messages.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
 
 const MODELS = ["p/a", "p/b", "q/c"];
 const generate = (...args) => Array.from({ length: 150 }, (_, seed) => converse(seed + 1, ...args));
-const unmixed = [MODELS, [ROUTER]].flatMap((picks) =>
+const unmixed = [MODELS, [ROUTER], [RELAY]].flatMap((picks) =>
 	[false, true].flatMap((frozen) => generate(MODELS, picks, { frozen }))
 );
 // A routed answer is known by its timestamp, so here no two answers share one.
-const mixed = generate(MODELS, [...MODELS, ROUTER]);
-const all = [...unmixed, ...mixed].flat();
+const mixed = [ROUTER, RELAY].flatMap((router) => generate(MODELS, [...MODELS, router]));
+// Behind a keep-alive a fallback cannot be seen, so these have none.
+const renamed = [{ keepalives: 40, fallbacks: 0 }, { respells: true }].flatMap((names) =>
+	generate(MODELS, MODELS, names)
+);
+const gateways = generate(MODELS, MODELS, { fallbacks: 70, failures: 5 });
+const all = [...unmixed, ...mixed, ...renamed, ...gateways].flat();
 
 const textOf = ({ content }) => typeof content === "string" ? content : content.map((part) => part.text).join("\n");
 /** What reaches the model: pi leaves out failed and empty replies. */
 const wire = (messages) => convertToLlm(messages).filter((m) => m.role !== "assistant" || m.writer);
 const transcript = (messages) => wire(messages).map((m) => `${m.role}: ${textOf(m)}`);
 const namesIn = (note) => note.match(/\w+\/(Vendor\/)?[\w-]+/g).map((name) => name.replace(/Vendor\/|-\d{8}/g, ""));
+const idOf = (reply) => keyOf(reply).replace(/-\d{8}/, "");
 const stretches = (names) => names.filter((name, index) => name && name !== names[index - 1]);
 
 /**
  * A reader who knows only the notes' wording. Between two places that hold notes, the authors that the notes name must
- * be the true ones, in their order. Returns what it got wrong.
+ * be the true ones, in their order. Past two changes, one note names them all and who wrote last. Returns what it got wrong.
  */
 function misreadings({ output, to, routed }) {
 	const wrong = [];
@@ -39,8 +45,20 @@ function misreadings({ output, to, routed }) {
 		if (isTyped && !notes.length && truth.length > 1) wrong.push(`${truth} is untold at the next prompt`);
 		if (!notes.length) continue;
 		const told = notes.flatMap(namesIn);
-		const past = notes.at(-1).includes("passed") ? told : told.slice(0, -1);
-		if (String(stretches([current, ...past])) !== String(truth)) wrong.push(`told ${past}, but it was ${truth}`);
+		const isPick = (note) => note.includes("Current assistant");
+		const past = isPick(notes.at(-1)) ? told.slice(0, -1) : told;
+		const changes = notes.filter((note) => !isPick(note));
+		const inBrief = (names) => `${[...new Set(names)].slice(0, 3)} and last ${names.at(-1)}`;
+		const read = changes[0]?.includes("several") ? inBrief : String;
+		// An id that another model answered for wrote nothing.
+		const known = changes[0]?.includes("several") && past[0] !== current ? truth.slice(current ? 1 : 0) : truth;
+		const heard = stretches(known === truth ? [current, ...past] : past);
+		if (read(heard) !== read(known)) wrong.push(`told ${past}, but it was ${truth}`);
+		if (changes.length > 2 || (read === inBrief && truth.length < 4)) wrong.push(`${changes} for ${truth}`);
+		for (const note of changes.filter((note) => note.includes("passed from"))) {
+			const [from] = namesIn(note);
+			if (!output.some(({ writer }) => writer === from)) wrong.push(`${from} passed on, but wrote nothing`);
+		}
 		if (notes.at(-1).includes("user message") && !isTyped) wrong.push("no user message follows");
 		current = told.at(-1);
 		replies = [];
@@ -51,8 +69,8 @@ function misreadings({ output, to, routed }) {
 	for (const [index, reply] of unnoted.entries()) {
 		const previous = everyReply[everyReply.length - replies.length + index - 1];
 		if (!previous || reply.routed) continue;
-		const expected = [keyOf(previous), index ? previous.writer : current ?? previous.writer];
-		if (!expected.includes(keyOf(reply))) wrong.push(`the pick of ${keyOf(reply)} is untold`);
+		const expected = [idOf(previous), index ? previous.writer : current ?? previous.writer];
+		if (!expected.includes(idOf(reply))) wrong.push(`the pick of ${keyOf(reply)} is untold`);
 	}
 	return wrong;
 }
@@ -77,17 +95,24 @@ test("the generator reaches every kind of note, in every kind of message", () =>
 	for (const kind of [/^user.*was selected/s, /^user.*continues/s, /^toolResult.*continues/s, /passed/, /history/]) {
 		expect(carriers.filter((line) => kind.test(line)).length).toBeGreaterThan(300);
 	}
+	for (const kind of ["were answered by", "several times"]) {
+		expect(carriers.filter((line) => line.includes(kind)).length).toBeGreaterThan(300);
+	}
 });
 
 test("same shape: a request differs from pi's own only by the notes' text", () => {
+	const shapeOf = ({ role, content }) => `${role} ${Array.isArray(content) && content.length}`;
 	const isIntact = ({ input, output }) =>
-		String(input.map((m) => m.role)) === String(output.map((m) => m.role)) &&
+		String(input.map(shapeOf)) === String(output.map(shapeOf)) &&
 		String(transcript(output).map(withoutNotes)) === String(transcript(input));
 	expect(all.filter((request) => !isIntact(request)).length).toBe(0);
 });
 
 test("same shape: with one model, the request is the very list that came in", () => {
-	const requests = generate(["p/a"], ["p/a", ROUTER], { fallbacks: 0 }).flat();
+	const requests = [
+		...[0, 40].flatMap((keepalives) => generate(["p/a"], ["p/a", ROUTER, RELAY], { fallbacks: 0, keepalives })),
+		...["p/a", RELAY].flatMap((selection) => generate(["p/a"], [selection], { respells: true })),
+	].flat();
 	expect(requests.filter(({ input, output }) => input !== output).length).toBe(0);
 });
 
@@ -106,8 +131,8 @@ test("true: a summary's note names the authors that it hides", () => {
 });
 
 test("cached: each request to a model extends the last one that it answered", () => {
-	expect(unmixed.flatMap(cacheBreaks).length).toBe(0);
-	expect(generate(MODELS, [...MODELS, ROUTER], { summaries: 0 }).flatMap(cacheBreaks).length).toBe(0);
+	expect([...unmixed, ...renamed, ...gateways].flatMap(cacheBreaks).length).toBe(0);
+	expect(generate(MODELS, [...MODELS, ROUTER, RELAY], { summaries: 0 }).flatMap(cacheBreaks).length).toBe(0);
 });
 
 test("cached: so it does after a summary when routing and picking mix, but for routed requests", () => {

@@ -1,8 +1,8 @@
 // Conversations as a person reads them. Each lists its messages, with the expected notes as strings among them.
 import { expect, test } from "bun:test";
-import { addNotes, parseConfig } from "../../provenance.ts";
+import { addNotes, embedNotes, parseConfig } from "../../provenance.ts";
 import { author, call, custom, empty, failure, reply, result, user } from "../support/messages.ts";
-import { continues, covers, passed, selected } from "../support/notes.ts";
+import { answered, continues, covers, passed, selected, several } from "../support/notes.ts";
 
 const GPT = "openai/gpt-5.5";
 const OPUS = "anthropic/claude-opus-4-6";
@@ -97,7 +97,7 @@ sends("tells a fallback on the first reply after a pick", OPUS, [
 	selected(GPT, OPUS),
 	user("a"),
 	reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
-	passed(OPUS, SONNET),
+	answered(OPUS, SONNET),
 	user("b"),
 ]);
 
@@ -129,12 +129,58 @@ sends("tells two dated ids apart when the user picks them", "p/gpt-4o-2024-08-06
 	user("a"),
 ]);
 
-sends("tells each of a server's switches, in order", "router/auto", [
-	...["a", "b", "a", "b"].flatMap((id) => [reply("router/auto", { responseModel: id }), result()]),
-	passed("router/a", "router/b"),
-	passed("router/b", "router/a"),
-	passed("router/a", "router/b"),
+const gateway = (...ids) => ids.flatMap((id) => [reply("gate/auto", { responseModel: id }), result()]);
+
+sends("tells two of a server's switches, in order", "gate/auto", [
+	...gateway("a", "b", "a"),
+	passed("gate/a", "gate/b"),
+	passed("gate/b", "gate/a"),
 	user("Next"),
+]);
+
+sends("tells more than two in one note, before a pick", GPT, [
+	...gateway("a", "b", "c", "b"),
+	several("gate/a, gate/b and gate/c", "gate/b"),
+	selected("gate/b", GPT),
+	user("Next"),
+]);
+
+sends("leaves an id that wrote nothing out of that note", "gate/auto", [
+	reply(GPT),
+	selected(GPT, "gate/auto"),
+	user("a"),
+	...gateway("a", "b", "a"),
+	several("gate/a and gate/b", "gate/a"),
+	user("b"),
+]);
+
+sends("counts no silent switch, but names who really wrote last", "gate/auto", [
+	...gateway("x1", "x2", "x1", "x2", "y"),
+	passed("gate/x2", "gate/y"),
+	user("a"),
+	...gateway("x1", "y", "x1", "x2"),
+	several("gate/y, gate/x1 and gate/x2", "gate/x2"),
+	user("b"),
+], silent(["x*"]));
+
+sends("takes a keep-alive's name for no change", "gate/auto", [
+	...gateway("keepalive", "a", "keepalive", "a"),
+	user("a"),
+]);
+
+sends("names the last known writer after a keep-alive", GPT, [
+	...gateway("a", "keepalive"),
+	selected("gate/a", GPT),
+	user("a"),
+]);
+
+sends("tells an alias that shows only after a keep-alive", "gate/auto", [
+	reply(GPT),
+	selected(GPT, "gate/auto"),
+	user("a"),
+	...gateway("keepalive", "a"),
+	answered("gate/auto", "gate/a"),
+	user("b"),
 ]);
 
 sends("ignores an alias that only some replies report", GPT, [
@@ -195,3 +241,20 @@ sends("keeps a long list of authors short", GPT, [
 	summary,
 	covers("p/0, p/1, p/2 and 37 other models"),
 ], hiding(...Array.from({ length: 40 }, (_, n) => `p/${n}`)));
+
+const IMAGE = { type: "image", data: "", mimeType: "image/png" };
+const text = (text) => ({ type: "text", text });
+const [PICK, TAKEOVER] = [selected(GPT, OPUS), continues(GPT, OPUS)];
+
+test.each([
+	["a prompt's first text", user, [IMAGE, text(" "), text("a"), text("b")], 2, `${PICK}\n\na`],
+	["a result's last text", result, [text("a"), text("b"), IMAGE], 1, `b\n\n${TAKEOVER}`],
+])("embedNotes sets a note apart inside %s", (_, build, content, index, noted) => {
+	const request = embedNotes([call(GPT), { ...build(), content }], author(OPUS));
+	expect(request[1].content).toEqual(content.with(index, text(noted)));
+});
+
+test("embedNotes gives a message with no text a part for its note", () => {
+	const request = embedNotes([reply(GPT), { ...user(), content: [IMAGE] }], author(OPUS));
+	expect(request[1].content).toEqual([text(PICK), IMAGE]);
+});

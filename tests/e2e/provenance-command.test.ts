@@ -1,0 +1,59 @@
+// What /provenance shows.
+import { expect } from "bun:test";
+import { play, withExtensions } from "../support/e2e.ts";
+import { notesIn } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
+import { CHAT, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
+
+const { both, since } = withExtensions(PROVENANCE);
+
+both("/provenance shows the stretches and the config to the user alone", async (world) => {
+	const path = world.write("agent/extensions/provenance.json", { silentModelGroups: [["gpt-*", "kimi-*"]] });
+	const pi = await world.start();
+	expect(await pi.command("/provenance")).toContain("no replies on this branch yet");
+	await play(pi, "one", "two", GPT, "three", CHAT, filler(25_000, "four"), GEMINI);
+	await pi.send("compact");
+	expect((await pi.command("/provenance")).split("\n")).toEqual([
+		"provenance: who wrote this branch",
+		"  replies 1-2  lab/claude-big",
+		"  reply 3      resp/gpt-big    handoff told",
+		'  reply 4      chat/kimi-big   handoff silenced by ["gpt-*","kimi-*"]',
+		"  next         goo/gemini-big  handoff will be told",
+		"  the compaction summary covers lab/claude-big and resp/gpt-big",
+		'  silentModelGroups  [["gpt-*","kimi-*"]]',
+		`    (${path})`,
+		"  notesInToolLoops   true (default)",
+	]);
+	await pi.prompt("five");
+	expect(world.last.raw).not.toContain("who wrote");
+});
+
+both("/provenance fits 80 columns with real ids and the README's config", async (world) => {
+	world.write("agent/extensions/provenance.json", { silentModelGroups: [["*claude-*"], ["*gpt-5*"]] });
+	const [opus, sonnet] = ["claude-opus-4-8", "claude-sonnet-4-6"].map((id) => ({ id, contextWindow: 1e6 }));
+	world.providers["anthropic-eu"] = { ...world.providers.lab, models: [opus, sonnet] };
+	const pi = await world.start({ model: `anthropic-eu/${opus.id}` });
+	await play(pi, "one", `anthropic-eu/${sonnet.id}`, "two", CHAT, filler(25_000));
+	world.server.script.push({ servedBy: "glm-5" });
+	await pi.prompt("four");
+	await pi.send("compact");
+	const shown = await pi.command("/provenance");
+	for (const part of ["silenced by", "will be told with the next prompt", "summary covers"]) {
+		expect(shown).toContain(part);
+	}
+	expect(shown.split("\n").filter((line) => line.length > 78)).toEqual([]);
+});
+
+since("0.80.3")("with notesInToolLoops: false, a switch in a loop is not called told until it is", async (world) => {
+	world.write("agent/extensions/provenance.json", { notesInToolLoops: false });
+	const pi = await world.start();
+	world.server.script.push(world.read(100, { before: () => pi.pick(GPT) }));
+	await pi.prompt("one");
+	expect(world.turns.flatMap(notesIn)).toEqual([]);
+	expect(await pi.command("/provenance")).toContain("handoff will be told with the next prompt");
+	await pi.prompt("two");
+	expect([notesIn(world.last).length, await pi.command("/provenance")]).toEqual([
+		1,
+		expect.stringContaining("handoff told"),
+	]);
+});
