@@ -1,9 +1,10 @@
 /**
  * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
  *
- * It changes two things, for its own session only: the count at which pi compacts, and the window on the meter. Models
- * and messages stay as they are, so no reply is cut short. The cost it accepts: each compaction is a summary and a cold
- * prompt cache. Where one cannot help, the conversation grows past the cap instead.
+ * For its own session only, it changes the count at which pi compacts and the window on the meter, and has a message
+ * wait where an older pi would lose it to a compaction. Models and messages stay as they are, so no reply is cut short.
+ * The cost it accepts: each compaction is a summary and a cold prompt cache. Where one cannot help, the conversation
+ * grows past the cap instead.
  *
  * Usage: pi -e context-cap.ts [--context-cap SIZE], or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -21,6 +22,13 @@
  *     "matchPatterns": ["anthropic", "claude"], // parts of the model id, or globs
  *     "models": { "openai/gpt-5*": "price-tier" } // by id, provider/id or glob; beats the three above
  *   }
+ *
+ * The sections, in order. It reads its config files, writes none, and opens no connection.
+ *
+ *   Rules, Text      Pure: which cap, a conversation's size, when to compact, the cost table, what the user is told
+ *   Config, Shared   Reading the files
+ *   pi's insides     All that it changes in a session, and how that is undone. Start here to judge it
+ *   The extension    One session's state, the command and the hooks
  */
 
 import { Buffer } from "node:buffer";
@@ -273,6 +281,7 @@ function floorOf(messages: Message[], line: number, failure?: Floor): Floor {
 // ---- Rules: what a branch would have cost ----
 
 const CACHE_LIFE_MS = 5 * 60_000;
+/** The median of real summaries, which run from 900 to 4,000 tokens. */
 const TYPICAL_SUMMARY = 2700;
 
 type Prices = Model["cost"];
@@ -283,7 +292,7 @@ type Turn = { added: Message[]; tokens: number; compaction?: Pi.CompactionEntry;
 /** A scale is the provider's count over our estimate. `fixed` is the size of system prompt and tools. */
 type Work = { turns: Turn[]; scale: number; ownScales: Map<Message, number>; fixed: number; summary: number };
 /** A replayed request, with the reply and the compaction that were recorded for it. One for a summary has neither. */
-type Request = Pick<Turn, "reply" | "compaction"> & { size: number };
+type Sent = Pick<Turn, "reply" | "compaction"> & { size: number };
 
 /** Each turn starts with the reply before it. The last has none of its own, and stands for pi's check after a run. */
 function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
@@ -363,10 +372,10 @@ function summarySize(old: Message[], { scale, summary }: Work): number {
 }
 
 /** The requests that the work takes if its conversation is compacted under `facts`. */
-function replay(work: Work, facts: Facts): Request[] {
+function replay(work: Work, facts: Facts): Sent[] {
 	const checksInRun = !piIsBefore("0.84.4");
 	const { threshold: line, stretch } = planFor(facts);
-	const requests: Request[] = [];
+	const requests: Sent[] = [];
 	const context: Message[] = [];
 	let threshold = line;
 	let size = 0;
@@ -393,7 +402,7 @@ function replay(work: Work, facts: Facts): Request[] {
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(requests: Request[], { fixed, summary }: Work, prices: Prices): Bill {
+function billFor(requests: Sent[], { fixed, summary }: Work, prices: Prices): Bill {
 	const cacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
 	// An older pi has a summary request written to the cache, like any other.
 	const summaryUsage = piIsBefore("0.82.0") ? { ...cacheHit?.usage, output: summary } : { output: summary };
@@ -435,23 +444,18 @@ function paidOn(branch: Pi.SessionEntry[]): Bill {
 	};
 }
 
-/** What pi recorded for `branch`, and what its work would cost on this pi under each of `caps`. Linear in the branch. */
+/** What pi recorded for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
 export function replayCost(branch: Pi.SessionEntry[], terms: Terms, caps: number[]): { paid: Bill; bills: Bill[] } {
 	const work = workOf(turnsOf(branch));
 	const bills = caps.map((cap) => billFor(replay(work, { ...terms, cap }), work, terms.cost));
 	return { paid: paidOn(branch), bills };
 }
 
-// ---- Text ----
+// ---- Text: the cost table ----
 
 /** For a model with no prices: the ratios that providers commonly bill. A "dollar" is then an input token. */
 const WEIGHTS = { input: 1e6, cacheRead: 0.1e6, cacheWrite: 1.25e6, output: 5e6 };
 const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
-const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
-	"Look for a newer context-cap.ts.";
-const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
-	"settings.json, are whole numbers. Mend them, then run /reload.";
-const KEPT_WHOLE = "pi keeps that whole until newer messages push it out.";
 
 function count(tokens: number): string {
 	return String(Math.round(tokens)).replace(/\B(?=(\d{3})+$)/g, ",");
@@ -497,6 +501,14 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 		"Not counted: what the model must read again, or forgets, after a compaction.",
 	].join("\n  ");
 }
+
+// ---- Text: warnings ----
+
+const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
+	"Look for a newer context-cap.ts.";
+const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
+	"settings.json, are whole numbers. Mend them, then run /reload.";
+const KEPT_WHOLE = "pi keeps that whole until newer messages push it out.";
 
 /** What keeps the cap from acting at all, and what to change. */
 function obstacleTo(status: Status, newest?: Message): Warning | undefined {
@@ -578,6 +590,8 @@ function arrivalWarning(status: Status, isRouted: boolean): Warning | undefined 
 		`${count(window)}, so ${outcome} /${NAME} off.`;
 	return { kind: `${keyOf(model)} at ${window}`, text };
 }
+
+// ---- Text: the status ----
 
 function describeStart(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
 	const others = catalog.filter((model) => !status || keyOf(model) !== keyOf(status.model));
@@ -861,7 +875,7 @@ function overrideSettings(session: Pi.AgentSession, getCompactionSettings: (mode
 	return () => session.settingsManager === view && Object.assign(session, { settingsManager });
 }
 
-/** Has the session ask `cap` when to compact and what its meter shows. */
+/** Has the session ask `cap` when to compact and what its meter shows. Each step yields its own undoing. */
 function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
@@ -990,7 +1004,7 @@ function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
 	return estimate([...prompt, ...nextInQueue(session, prompt.length > 0).map(promptOf)]);
 }
 
-/** pi's settings as pi takes them: the old line reads "16384" as a number, and the current one reports it itself. */
+/** pi's settings as pi takes them. The old line reads "16384" as a number; the current one refuses it, and says so. */
 function compactionSettings(manager: Pi.SettingsManager, model?: Model): Settings | undefined {
 	let settings: Settings;
 	try {
@@ -1168,11 +1182,15 @@ class SessionCap {
 	}
 
 	onCompaction({ result, reason }: { result?: unknown; reason: string }): void {
-		const before = !result && reason !== "manual" && this.status();
-		// The next request can start within this millisecond.
-		if (before) this.failure = { tokens: before.tokens + before.incoming, time: Date.now() - 1, isFailure: true };
+		if (!result && reason !== "manual") this.recordFailure();
 		const status = this.status();
 		if (status) this.warn(status);
+	}
+
+	private recordFailure(): void {
+		const status = this.status();
+		// The next request can start within this millisecond, and its report must count as later.
+		if (status) this.failure = { tokens: status.tokens + status.incoming, time: Date.now() - 1, isFailure: true };
 	}
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {

@@ -20,6 +20,13 @@
  *     "silentModelGroups": [["*claude-*"], ["gpt-5*"]], // no note between two models of one group
  *     "notesInToolLoops": true // false leaves requests that end in a tool result alone, and costs the cache
  *   }
+ *
+ * The sections, in order. It reads its config files, writes none, and opens no connection.
+ *
+ *   Rules                   Pure: who wrote what, and which notes a request gets
+ *   The session's history   What pi's entries add to that: routers, and the authors behind a summary
+ *   Text, Config, Shared    The command's answer, and reading the files
+ *   pi                      The hooks, and all that touches pi. Start here to judge it
  */
 
 import { Buffer } from "node:buffer";
@@ -313,13 +320,16 @@ function isNews(authors: Author[], reader: Author | undefined, config: Config): 
 	return models.some((from) => models.some((to) => !isOneWriter(from, to) && !silencingGroup({ from, to }, config)));
 }
 
+function wasRoutedTo(model: Author, since: number, messages: Message[], { routed }: History): boolean {
+	return messages.some((m) => routed.has(m.timestamp) && m.timestamp >= since && isReply(m) && same(m, model));
+}
+
 function summaryNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
 	return messages.filter(isSummary).flatMap((summary) => {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
 		const carrier = messages.indexOf(summary);
-		const isRoutedSince = (reply: Reply) => reply.timestamp >= summary.timestamp && history.routed.has(reply.timestamp);
-		// A routed request is judged for the model that replied last before the summary. A model that it reached stays so.
-		const isRouted = !recipient || messages.some((m) => isReply(m) && isRoutedSince(m) && same(m, recipient));
+		// A router's choice is unknown, so it is judged as the last model to reply. Whoever got it that way keeps it so.
+		const isRouted = !recipient || wasRoutedTo(recipient, summary.timestamp, messages, history);
 		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
 		return isNews(authors, isRouted ? last : recipient, config) ? { at: carrier + 1, carrier, text } : [];
 	});
@@ -334,9 +344,9 @@ function handoffNotes(messages: Message[], recipient: Author | undefined, config
 }
 
 /** Node 20 has no `Map.groupBy`. */
-function groupBy<T>(items: T[], keyOf: (item: T) => number): Map<number, T[]> {
-	const groups = new Map<number, T[]>(items.map((item) => [keyOf(item), []]));
-	for (const item of items) groups.get(keyOf(item))!.push(item);
+function groupBy<T>(items: T[], placeOf: (item: T) => number): Map<number, T[]> {
+	const groups = new Map<number, T[]>(items.map((item) => [placeOf(item), []]));
+	for (const item of items) groups.get(placeOf(item))!.push(item);
 	return groups;
 }
 

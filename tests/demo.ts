@@ -16,10 +16,12 @@ world.server.script.push(...Array(3).fill(world.read(12_000)));
 await pi.prompt("Check the plan against the code.");
 
 console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.meter() / 1000}k. One bar for each request:`);
+const summaries = world.server.requests.filter(({ isSummary }) => isSummary);
 let known = [];
 for (const request of world.server.requests) {
 	const bar = "█".repeat(Math.round(request.tokens / CAP * WIDTH)).padEnd(WIDTH, "·");
-	const cause = request.isSummary ? "pi compacts" : request.parts.at(-1).role === "result" ? "tool result" : "prompt";
+	const newest = request.parts.at(-1).role === "result" ? "tool result" : "prompt";
+	const cause = request.isSummary ? `summary request ${summaries.indexOf(request) + 1} of ${summaries.length}` : newest;
 	console.log(`${request.model.padEnd(10)} ${bar}| ${String(Math.round(request.tokens / 1000)).padStart(2)}k ${cause}`);
 	if (request.isSummary) continue;
 	for (const note of notesIn(request).filter((note) => !known.includes(note))) {

@@ -1,7 +1,7 @@
 // What the manual says the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { capped, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
 
@@ -22,6 +22,12 @@ both("a message larger than the cap stays until newer ones push it out", async (
 	const pi = await world.start({ env });
 	await pi.prompt(filler(150_000), "small", filler(25_000), "small");
 	expect(world.turns.map(({ tokens }) => tokens > 100_000)).toEqual([true, true, true, false]);
+});
+
+both("a turn that an extension starts with a message of its own gets no room", async (world) => {
+	const pi = await world.start({ env, also: [NEIGHBOUR] });
+	await pi.prompt(filler(40_000), filler(30_000), `/do-turn ${filler(45_000)}`);
+	expect([world.turns.length, world.last.tokens > 100_000]).toEqual([3, true]);
 });
 
 both("load order decides who sees the cap at start-up, and whether a rewritten prompt gets room", async (world) => {

@@ -5,6 +5,8 @@ import { OTHER_PI, ROOT } from "../support/world.ts";
 
 test.skipIf(OTHER_PI)("the README shows the demo's real output", async () => {
 	const output = await Bun.spawn([process.execPath, "tests/demo.ts"], { cwd: ROOT }).stdout.text();
-	for (const part of ["[Model handoff:", "pi compacts", "[Model history:", "in force"]) expect(output).toContain(part);
+	for (const part of ["[Model handoff:", "request 2 of 2", "[Model history:", "in force"]) {
+		expect(output).toContain(part);
+	}
 	expect(await Bun.file(join(ROOT, "README.md")).text()).toContain(output);
 });

@@ -21,7 +21,7 @@ export const WORK = {
 	},
 };
 
-/** Turns the server's prefix cache on, gives its summaries a real length, and gives every model in `models.json` these prices. */
+/** Turns the server's prefix cache on, gives summaries a real length, and every model in `models.json` these prices. */
 export function chargeFor(world, prices = PRICES) {
 	Object.assign(world.server.traits, { caches: true, summaryTokens: 2500 });
 	for (const model of Object.values(world.providers).flatMap(({ models }) => models ?? [])) model.cost = prices;

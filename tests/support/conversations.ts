@@ -14,7 +14,7 @@ export const RELAY = "relay/auto";
  * Plays one conversation and returns its requests. Each reply that pi will send again has its true author as `writer`.
  * `epoch` rises whenever pi itself rewrites the conversation.
  * Messages share a timestamp unless an answer or a summary lies between them; with `frozen`, answers do too.
- * `keepalives` is the share of replies that bear only a filler's name. With `respells`, pi stores a dated name as the id.
+ * `keepalives` is the share of replies with only a filler's name. With `respells`, pi stores a dated name as the id.
  */
 export function converse(seed, models, selections, options = {}) {
 	const { failures = 25, fallbacks = 15, summaries = 15, keepalives = 0, respells, frozen } = options;

@@ -25,8 +25,8 @@ export function sharedParts(earlier, request) {
 
 /**
  * Ordinary requests take their steps from `script` and summaries from `summaryScript`. A step may hold `read` (call
- * that tool on a file) or any `call`, `text`, `servedBy`, `reports` (a false size), `fail` (an HTTP status), `cold` (the
- * cache has expired) and `before` (awaited first). Tests may change `traits`.
+ * that tool on a file) or any `call`, `text`, `servedBy`, `reports` (a false size), `fail` (an HTTP status), `cold`
+ * (the cache has expired) and `before` (awaited first). Tests may change `traits`.
  */
 export function startServer() {
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };

@@ -30,7 +30,8 @@ const stretches = (names) => names.filter((name, index) => name && name !== name
 
 /**
  * A reader who knows only the notes' wording. Between two places that hold notes, the authors that the notes name must
- * be the true ones, in their order. Past two changes, one note names them all and who wrote last. Returns what it got wrong.
+ * be the true ones, in their order. Past two changes, one note names them all and who wrote last.
+ * Returns what it got wrong.
  */
 function misreadings({ output, to, routed }) {
 	const wrong = [];
