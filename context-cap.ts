@@ -292,7 +292,7 @@ type Turn = { added: Message[]; tokens: number; compaction?: Pi.CompactionEntry;
 /** A scale is the provider's count over our estimate. `fixed` is the size of system prompt and tools. */
 type Work = { turns: Turn[]; scale: number; ownScales: Map<Message, number>; fixed: number; summary: number };
 /** A replayed request, with the reply and the compaction that were recorded for it. One for a summary has neither. */
-type Sent = Pick<Turn, "reply" | "compaction"> & { size: number };
+type Replayed = Pick<Turn, "reply" | "compaction"> & { size: number };
 
 /** Each turn starts with the reply before it. The last has none of its own, and stands for pi's check after a run. */
 function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
@@ -372,10 +372,10 @@ function summarySize(old: Message[], { scale, summary }: Work): number {
 }
 
 /** The requests that the work takes if its conversation is compacted under `facts`. */
-function replay(work: Work, facts: Facts): Sent[] {
+function replay(work: Work, facts: Facts): Replayed[] {
 	const checksInRun = !piIsBefore("0.84.4");
 	const { threshold: line, stretch } = planFor(facts);
-	const requests: Sent[] = [];
+	const requests: Replayed[] = [];
 	const context: Message[] = [];
 	let threshold = line;
 	let size = 0;
@@ -388,6 +388,8 @@ function replay(work: Work, facts: Facts): Sent[] {
 		// Not looking again at every turn keeps the replay linear.
 		if (isOver) threshold = Math.max(threshold, size + stretch / 2);
 		size = sizeAfter(size, turn, work);
+		// The floor falls with the size.
+		threshold = Math.min(threshold, Math.max(line, size + stretch));
 		if (isWorthSummarising(old, stretch)) {
 			requests.push({ size: summarySize(old, work) });
 			context.splice(0, old.length);
@@ -402,7 +404,7 @@ function replay(work: Work, facts: Facts): Sent[] {
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(requests: Sent[], { fixed, summary }: Work, prices: Prices): Bill {
+function billFor(requests: Replayed[], { fixed, summary }: Work, prices: Prices): Bill {
 	const cacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
 	// An older pi has a summary request written to the cache, like any other.
 	const summaryUsage = piIsBefore("0.82.0") ? { ...cacheHit?.usage, output: summary } : { output: summary };
@@ -472,6 +474,7 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const repriced = usageOn(branch).reduce((sum, used) => sum + price(prices, inputOf(used), used.cacheRead, used), 0);
 	const wasAtOtherPrices = isPriced && Math.abs(paid.dollars - repriced) > 0.02 * repriced;
 	const lacksSummaries = branch.some((entry) => entry.type === "compaction" && !entry.usage && !entry.fromHook);
+	const remark = lacksSummaries ? "plus summaries: pi recorded no cost" : "";
 
 	const figure = (amount: number) => isPriced ? `$${amount.toFixed(2)}` : count(amount);
 	const actual = figure(isPriced ? paid.dollars : repriced);
@@ -490,12 +493,7 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 		`this branch ${isPriced ? `at ${printable(keyOf(model))}'s prices` : "in input tokens, weighted"}, estimated`,
 		row("cap", isPriced ? "cost" : "tokens", "compactions"),
 		...rows,
-		row(
-			isPriced ? "paid" : "sent",
-			actual,
-			paid.compactions,
-			lacksSummaries ? "plus summaries: pi recorded no cost" : "",
-		),
+		row(isPriced ? "paid" : "sent", actual, paid.compactions, remark),
 		...wasAtOtherPrices ? [`"paid" was at other prices. At these, it comes to ${figure(repriced)}.`] : [],
 		...isPriced ? [] : ["No prices, so a cache read weighs 0.1, a cache write 1.25 and output 5."],
 		"Not counted: what the model must read again, or forgets, after a compaction.",

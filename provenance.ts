@@ -26,7 +26,7 @@
  *   Rules                   Pure: who wrote what, and which notes a request gets
  *   The session's history   What pi's entries add to that: routers, and the authors behind a summary
  *   Text, Config, Shared    The command's answer, and reading the files
- *   pi                      The hooks, and all that touches pi. Start here to judge it
+ *   pi                      The hooks: all that it does to a session. Start here to judge it
  */
 
 import { Buffer } from "node:buffer";

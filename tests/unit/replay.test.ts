@@ -47,6 +47,11 @@ test("replayCost shrinks a conversation in proportion to a fall, and the past st
 	}
 });
 
+test("replayCost brings a line that had moved back after a fall", () => {
+	const branch = [...exchange(300_000, { input: 300_000 }), ...reporting(...rising(10, 120))];
+	expect(replayCost(branch, { ...TERMS, keepRecentTokens: 30_000 }, [100_000]).bills[0].compactions).toBe(1);
+});
+
 test("replayCost weighs what a compaction keeps as the provider did, and assumes a summary of 2,700", () => {
 	// The two prompts that are kept weighed 15k each, and the three before them 10k.
 	const sizes = [10, 20, 30, 45, 60];
