@@ -6,7 +6,7 @@ import { capped, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, World } from "../support/world.ts";
 
-const { both, since } = withExtensions(CONTEXT_CAP);
+const { both, once, since } = withExtensions(CONTEXT_CAP);
 const TIER = { input: 10, cacheRead: 1, cacheWrite: 12.5, output: 37.5, inputTokensAbove: 272_000 };
 const recordsSummaries = (line) => line.has("0.81.0");
 const rowsOf = (table) => table.match(/^ {2}(\d+k|off|paid|sent) .*/gm).map((row) => row.trim().split(/ {2,}/));
@@ -71,7 +71,7 @@ both("the table fits 80 columns, marks the cap in force, and neither sends nor s
 	expect(Math.max(...table.split("\n").map((line) => line.length))).toBeLessThanOrEqual(78);
 });
 
-both("a cap that is no round number keeps the columns in line", async (world) => {
+once("a cap that is no round number keeps the columns in line", async (world) => {
 	chargeFor(world);
 	world.providers.lab.models[0].contextWindow = 1_048_576;
 	const pi = await world.start(capped("25%"));
@@ -81,7 +81,7 @@ both("a cap that is no round number keeps the columns in line", async (world) =>
 	expect(table).toMatch(/^ {2}262k .* in force$/m);
 });
 
-both("a model with no prices gets tokens, weighed as providers commonly bill them", async (world) => {
+once("a model with no prices gets tokens, weighed as providers commonly bill them", async (world) => {
 	chargeFor(world, { input: 0, cacheRead: 0, cacheWrite: 0, output: 0 });
 	const pi = await world.start(capped("off"));
 	await WORK.pastes(world, pi);
@@ -95,7 +95,7 @@ both("a model with no prices gets tokens, weighed as providers commonly bill the
 	expect(tokens["100k"] / tokens.off).toBeGreaterThan(1.4);
 });
 
-both(
+once(
 	"after a switch to a model with no price for cache writes, they are input, and paid is set apart",
 	async (world) => {
 		chargeFor(world);
@@ -112,7 +112,7 @@ both(
 	},
 );
 
-both("an empty branch, or one with no usage, gets one line", async (world) => {
+once("an empty branch, or one with no usage, gets one line", async (world) => {
 	world.server.traits.reportsUsage = false;
 	const pi = await world.start();
 	const line = "context-cap: no reply on this branch reports its usage, so there is no cost to estimate";

@@ -4,7 +4,7 @@ import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GPT } from "../support/world.ts";
 
-const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { both, once, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const lastText = async (pi) => (await pi.send("get_last_assistant_text")).text;
 const LONG = filler(5_000, "A long reply.");
 
@@ -99,7 +99,7 @@ both("a cap with no room is raised, with one warning", async (world) => {
 	expect(pi.compactions()).toBeWithin(1, 4);
 });
 
-both("lower compaction settings allow a smaller cap", async (world) => {
+once("lower compaction settings allow a smaller cap", async (world) => {
 	world.settings({ compaction: { reserveTokens: 4000, keepRecentTokens: 4000 } });
 	const pi = await world.start(capped("20000"));
 	expect([await pi.meter(), pi.notices("warning")]).toEqual([20_000, []]);

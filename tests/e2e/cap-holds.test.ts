@@ -5,7 +5,7 @@ import { capped, NEIGHBOUR, ROUTER, withExtensions } from "../support/e2e.ts";
 import { chinese, countChinese, filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GPT, NATIVE } from "../support/world.ts";
 
-const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { both, once, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const FILE = "agent/extensions/context-cap.json";
 const OPUS = "anthropic/claude-opus-4-6";
 const prompts = (count, tokens) => Array.from({ length: count }, (_, n) => filler(tokens, `prompt ${n}`));
@@ -42,7 +42,7 @@ both("built-in models are capped, counted and never raised", async (world) => {
 	expect(meters).toEqual([300_000, 200_000, 90_000, NATIVE]);
 });
 
-both("no notice comes when nothing is capped", async (world) => {
+once("no notice comes when nothing is capped", async (world) => {
 	world.write(FILE, { matchPatterns: [] });
 	const pi = await world.start();
 	expect([pi.notices(), await pi.meter()]).toEqual([[], NATIVE]);

@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GPT, NATIVE } from "../support/world.ts";
 
-const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { both, once, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const GLOBAL = "agent/extensions/context-cap.json";
 const PROJECT = "project/.pi/extensions/context-cap.json";
 
@@ -19,7 +19,7 @@ since("0.79.1")("an untrusted project's file is not read", async (world) => {
 	expect(await (await world.start({ args: ["--no-approve"] })).meter()).toBe(200_000);
 });
 
-both("a bad file is reported, and the other layer still applies", async (world) => {
+once("a bad file is reported, and the other layer still applies", async (world) => {
 	const path = world.write(GLOBAL, '{\n\t"cap": "150k"\n\t"models": {}\n}');
 	world.write(PROJECT, { cap: "120k" });
 	const pi = await world.start(world.trusting);
@@ -27,7 +27,7 @@ both("a bad file is reported, and the other layer still applies", async (world) 
 	expect(await pi.meter()).toBe(120_000);
 });
 
-both("a file with the published package's extra key keeps its cap", async (world) => {
+once("a file with the published package's extra key keeps its cap", async (world) => {
 	const path = world.write(GLOBAL, { cap: 250000, maxTokens: 32000, matchPatterns: ["gpt"] });
 	const pi = await world.start();
 	expect(await pi.meters(GPT, CLAUDE)).toEqual([250_000, NATIVE]);
@@ -87,7 +87,7 @@ both("the command beats the flag, the flag the variable, and the variable the fi
 	expect(await pi.meter()).toBe(400_000);
 });
 
-both("a bad flag is reported, and the next layer applies", async (world) => {
+once("a bad flag is reported, and the next layer applies", async (world) => {
 	const pi = await world.start({ env: { PI_CONTEXT_CAP: "300k" }, ...capped("lots") });
 	expect(pi.notices("error")).toEqual([expect.stringContaining('--context-cap is "lots"; expected')]);
 	expect(await pi.meter()).toBe(300_000);
@@ -108,7 +108,7 @@ both("a session's cap survives /reload and resume, follows the tree and stays ou
 	expect(world.last.raw).not.toContain("25%");
 });
 
-both("nonsense gets a usage line and changes nothing", async (world) => {
+once("nonsense gets a usage line and changes nothing", async (world) => {
 	const pi = await world.start();
 	await pi.prompt("/context-cap 150k");
 	for (const nonsense of ["banana", "150", "120%", "150k please"]) {

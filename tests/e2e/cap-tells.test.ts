@@ -4,7 +4,7 @@ import { NEIGHBOUR, play, ROUTER, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, GPT, LINES, NATIVE } from "../support/world.ts";
 
-const { on, both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
+const { on, both, once, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR);
 const WORK = [filler(150_000), filler(150_000)];
 const arrival = (cap) =>
 	expect.stringMatching(
@@ -56,7 +56,7 @@ both("a first prompt over the cap is explained, in a warning and in the status",
 	expect(pi.ofType("compaction_start")).toEqual([]);
 });
 
-both("the notice names an active model with a large window that is not capped", async (world) => {
+once("the notice names an active model with a large window that is not capped", async (world) => {
 	const id = "arn:aws:bedrock:us-east-1:1:application-inference-profile/a1b2";
 	world.providers.lab.models.push({ id, contextWindow: NATIVE });
 	const large = await world.start({ model: `lab/${id}` });

@@ -5,7 +5,7 @@ import { notesIn } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both, since } = withExtensions(PROVENANCE);
+const { both, once, since } = withExtensions(PROVENANCE);
 
 both("/provenance shows the stretches and the config to the user alone", async (world) => {
 	const path = world.write("agent/extensions/provenance.json", { silentModelGroups: [["gpt-*", "kimi-*"]] });
@@ -28,7 +28,7 @@ both("/provenance shows the stretches and the config to the user alone", async (
 	expect(world.last.raw).not.toContain("who wrote");
 });
 
-both("/provenance fits 80 columns with real ids and the README's config", async (world) => {
+once("/provenance fits 80 columns with real ids and the README's config", async (world) => {
 	world.write("agent/extensions/provenance.json", { silentModelGroups: [["*claude-*"], ["*gpt-5*"]] });
 	const [opus, sonnet] = ["claude-opus-4-8", "claude-sonnet-4-6"].map((id) => ({ id, contextWindow: 1e6 }));
 	world.providers["anthropic-eu"] = { ...world.providers.lab, models: [opus, sonnet] };

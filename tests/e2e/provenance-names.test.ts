@@ -5,7 +5,7 @@ import { answered, cacheBreaks, notesIn, outline, passed, selected, several } fr
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both } = withExtensions(PROVENANCE, NEIGHBOUR, fixture("relay.ts"));
+const { both, once } = withExtensions(PROVENANCE, NEIGHBOUR, fixture("relay.ts"));
 const RELAY = "relay/auto";
 const servedBy = (...names) => names.map((servedBy) => ({ servedBy }));
 
@@ -62,14 +62,14 @@ both("a keep-alive's name is nobody's, in the notes or in /provenance", async (w
 	expect(await pi.command("/provenance")).toMatch(/replies 1-4 +chat\/kimi-big\n.*\n +replies 6-7 +chat\/kimi-big /);
 });
 
-both("an id that the server always answers as another is not said to have written", async (world) => {
+once("an id that the server always answers as another is not said to have written", async (world) => {
 	world.server.script.push({}, ...servedBy("glm-5", "glm-5", "glm-5"));
 	await play(await world.start(), "one", CHAT, "two", "three", "four");
 	expect(notesIn(world.last)).toEqual([selected(CLAUDE, CHAT), answered(CHAT, "chat/glm-5")]);
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
 
-both("a gateway that alternates through a tool loop costs one note", async (world) => {
+once("a gateway that alternates through a tool loop costs one note", async (world) => {
 	const steps = Array.from({ length: 40 }, (_, n) => world.read(10, { servedBy: n % 2 ? "qwen" : "glm" }));
 	world.server.script.push(...steps, ...servedBy("qwen", "qwen", "qwen"));
 	await play(await world.start({ model: CHAT }), "one", "two", "three");

@@ -6,7 +6,7 @@ import { cacheBreaks, notesIn, outline, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, dependency, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both, since } = withExtensions(PROVENANCE);
+const { both, once, since } = withExtensions(PROVENANCE);
 const SILENT = { silentModelGroups: [["*-big"]] };
 
 async function notesOfSwitch(world, options) {
@@ -49,7 +49,7 @@ both("notes are stored and shown nowhere, and come back after a resume", async (
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
 
-both("only the model selected at send time counts", async (world) => {
+once("only the model selected at send time counts", async (world) => {
 	const pi = await world.start();
 	await pi.prompt("one");
 	for (const model of [GPT, CHAT, CLAUDE]) await pi.pick(model);
@@ -114,7 +114,7 @@ both("config beside the script yields to the global file, and that to the projec
 	expect(await count()).toBe(0);
 });
 
-both("a config.json in a shared folder counts only if it names one of our keys", async (world) => {
+once("a config.json in a shared folder counts only if it names one of our keys", async (world) => {
 	const extensions = [world.write("shared/provenance.ts", readFileSync(PROVENANCE))];
 	world.write("shared/config.json", "{ somebody else's, and broken");
 	expect((await notesOfSwitch(world, { extensions })).notes).toHaveLength(1);
@@ -134,7 +134,7 @@ both("an invalid file fails start-up and names the file and the field", async (w
 	expect(stderr).toContain(`Cannot use ${path}: silentModelGroups[0] is "claude-*"`);
 });
 
-both("an invalid project file is reported, and the global one still applies", async (world) => {
+once("an invalid project file is reported, and the global one still applies", async (world) => {
 	world.write("agent/extensions/provenance.json", SILENT);
 	const path = world.write("project/.pi/extensions/provenance.json", { notesInToolLoops: 3 });
 	const { pi, notes } = await notesOfSwitch(world, world.trusting);

@@ -1,25 +1,38 @@
 import { expect, test } from "bun:test";
-import { fixture, LINES, World } from "./world.ts";
+import { CURRENT, dependency, fixture, LINES, World } from "./world.ts";
 
 export const NEIGHBOUR = fixture("neighbour.ts");
 export const ROUTER = fixture("router.ts");
 
+// Node 22 starts pi faster from its compile cache, which only a clean exit writes.
+// The tests kill their pi, hence this one run.
+const CACHED = { NODE_COMPILE_CACHE: dependency(".cache/node") };
+{
+	await using world = new World(CURRENT);
+	await world.run({ args: ["-p", "hello"], env: CACHED });
+}
+
 /**
  * Test declarers whose bodies get a world with `extensions` loaded. No handler may have thrown by the end. `since`
- * takes the release of pi that brought what a test needs.
+ * takes the release of pi that brought what a test needs. `once` is for what no release of pi has a part in.
  */
 export function withExtensions(...extensions) {
 	const on = (lines) => (name, body) => {
 		if (lines.length === 0) test.skip(name, body);
 		for (const line of lines) {
 			test(`${name} (${line.name})`, async () => {
-				await using world = new World(line, extensions);
+				await using world = new World(line, extensions, CACHED);
 				await body(world);
 				expect(world.faults).toEqual([]);
 			});
 		}
 	};
-	return { on, both: on(LINES), since: (release) => on(LINES.filter((line) => line.has(release))) };
+	return {
+		on,
+		both: on(LINES),
+		once: on([CURRENT]),
+		since: (release) => on(LINES.filter((line) => line.has(release))),
+	};
 }
 
 /** Start options for a cap. */

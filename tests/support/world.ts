@@ -55,9 +55,9 @@ export class World {
 	providers = providers(this.server.url);
 	#started = [];
 
-	/** `extensions` are loaded into every pi that this world starts. */
-	constructor(line, extensions = []) {
-		Object.assign(this, { line, extensions });
+	/** Every pi that this world starts gets these `extensions` and this `env`. */
+	constructor(line, extensions = [], env = {}) {
+		Object.assign(this, { line, extensions, env });
 		for (const folder of ["tmp", "project"]) mkdirSync(this.path(folder));
 		// Every world shares pi's transpile cache, which is keyed by content. A cold one takes a second for each start.
 		const transpiled = dependency(`.cache/jiti-${line.version}`);
@@ -124,6 +124,7 @@ export class World {
 				TMPDIR: this.path("tmp"),
 				PI_CODING_AGENT_DIR: this.path("agent"),
 				PI_OFFLINE: "1",
+				...this.env,
 				...env,
 			},
 		}];
