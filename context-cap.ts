@@ -27,8 +27,8 @@
  *
  *   Rules, Text      Pure: which cap, a conversation's size, when to compact, the cost table, what the user is told
  *   Config, Shared   Reading the files
- *   pi's insides     All that it changes in a session, and how that is undone. Start here to judge it
- *   The extension    One session's state, the command and the hooks
+ *   pi's insides     What it lays over pi's session, and how that is undone. Start here to judge it
+ *   The extension    One session's state, the hooks, and the command, which stores a size in the session
  */
 
 import { Buffer } from "node:buffer";
@@ -953,8 +953,12 @@ class Inbox {
  * Before 1.2.0, pi is not streaming while it compacts ahead of a prompt. A second message would start a run of its own,
  * and one of the two would be lost. So it is held until the first one's run has begun, and then joins pi's queue.
  */
-function* attachInbox(session: Pi.AgentSession, inbox: Inbox, screen: Screen): Iterable<Undo> {
-	const isCommand = (text: string) => session.extensionRunner.getCommand(/^\/([^ ]*)/.exec(text)?.[1] ?? "");
+function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): Iterable<Undo> {
+	const { screen } = cap.warnings;
+	function isCommand(text: string): boolean {
+		const name = /^\/([^ ]*)/.exec(text)?.[1] ?? "";
+		return cap.guard(() => session.extensionRunner.getCommand(name)) !== undefined;
+	}
 	// Whoever queues a message expects an answer at once.
 	function queue(text: string, handOver: () => Promise<unknown>): Promise<unknown> {
 		if (!inbox.isHolding || isCommand(text)) return handOver();
@@ -1099,7 +1103,7 @@ class SessionCap {
 
 	start(ctx: Pi.ExtensionContext): void {
 		for (const undo of attachCap(this.session, this)) this.undos?.push(undo);
-		for (const undo of attachInbox(this.session, this.inbox, this.warnings.screen)) this.undos?.push(undo);
+		for (const undo of attachInbox(this.session, this.inbox, this)) this.undos?.push(undo);
 		this.reconcile(ctx);
 		const notice = ctx.hasUI && describeStart(this.status(), this.choices.config, ctx.modelRegistry.getAll());
 		if (notice) tell(ctx, notice, "info");

@@ -11,6 +11,7 @@ for (
 		["a meter bound to its session", true],
 		["read-only settings", true],
 		["no queue to read", true],
+		["no commands to look up", false],
 		["a check that keeps its own settings", false],
 	]
 ) {
