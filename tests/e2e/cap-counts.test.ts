@@ -1,12 +1,11 @@
 // The cap counts what pi will really send, and its line comes back when that falls.
 import { expect } from "bun:test";
-import { capped, withExtensions } from "../support/e2e.ts";
+import { capped, tries, withExtensions } from "../support/e2e.ts";
 import { filler, tokensOf } from "../support/server.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { both, since } = withExtensions(CONTEXT_CAP);
 const pruning = (PRUNE) => ({ ...capped("100k"), also: [fixture("pruner.ts")], env: { PRUNE } });
-const tries = (pi) => pi.ofType("compaction_start").length;
 
 both("the line returns once the provider reports less than where a compaction failed", async (world) => {
 	const pi = await world.start();

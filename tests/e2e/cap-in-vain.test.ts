@@ -1,11 +1,10 @@
 // The cap causes no compaction that cannot help, and returns as soon as one can.
 import { expect } from "bun:test";
-import { capped, NEIGHBOUR, play, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, play, tries, withExtensions } from "../support/e2e.ts";
 import { chinese, countChinese, filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
 
 const { both, since } = withExtensions(CONTEXT_CAP, NEIGHBOUR, fixture("ballast.ts"));
-const tries = (pi) => pi.ofType("compaction_start").length;
 const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap/);
 
 /** Twenty steps of that many tokens: in a tool loop, or as prompts. */

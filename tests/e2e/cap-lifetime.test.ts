@@ -1,6 +1,6 @@
 // The cap starts in any session, and leaves nothing behind.
 import { expect } from "bun:test";
-import { capped, NEIGHBOUR, until, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, tries, until, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
@@ -31,7 +31,7 @@ both("a session that closes during a compaction warns of nothing", async (world)
 	await until(() => world.server.requests.at(-1).isSummary);
 	await pi.send("new_session");
 	await Bun.sleep(600);
-	expect([pi.ofType("compaction_start").length, pi.notices("warning")]).toEqual([1, []]);
+	expect([tries(pi), pi.notices("warning")]).toEqual([1, []]);
 });
 
 both("an extension that keeps the settings of a compaction it cancelled reads the true reserve", async (world) => {

@@ -1,6 +1,6 @@
 // Whatever is sent while pi compacts ahead of a prompt arrives once, and in order.
 import { expect } from "bun:test";
-import { capped, NEIGHBOUR, until, withExtensions } from "../support/e2e.ts";
+import { capped, NEIGHBOUR, tries, until, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { openTerminal } from "../support/terminal.ts";
@@ -30,7 +30,7 @@ for (const [fate, summary] of [["succeeds", {}], ["fails", { fail: 400 }]]) {
 		}, summary);
 		await Promise.all(answers);
 		expect(sent(world)).toEqual(["paste", "second", "third"]);
-		expect([pi.ofType("compaction_start").length, pi.compactions()]).toEqual([1, summary.fail ? 0 : 1]);
+		expect([tries(pi), pi.compactions()]).toEqual([1, summary.fail ? 0 : 1]);
 	});
 }
 

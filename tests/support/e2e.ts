@@ -38,6 +38,9 @@ export function withExtensions(...extensions) {
 /** Start options for a cap. */
 export const capped = (size) => ({ args: ["--context-cap", size] });
 
+/** How many compactions pi has started, whatever came of them. */
+export const tries = (pi) => pi.ofType("compaction_start").length;
+
 /** Takes steps in order: a model key is picked, and anything else is typed. */
 export async function play(pi, ...steps) {
 	for (const step of steps) await (/^[\w-]+\/[\w-]+$/.test(step) ? pi.pick(step) : pi.prompt(step));
