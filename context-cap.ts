@@ -36,6 +36,7 @@ import { readFileSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import process from "node:process";
+import { setTimeout as sleep } from "node:timers/promises";
 import * as host from "@mariozechner/pi-coding-agent";
 import type * as Pi from "@earendil-works/pi-coding-agent";
 
@@ -873,22 +874,35 @@ function overrideSettings(session: Pi.AgentSession, getCompactionSettings: (mode
 	return () => session.settingsManager === view && Object.assign(session, { settingsManager });
 }
 
+/** Before 0.75.4, pi runs a run's hooks, stores its messages and compacts after it in this chain of promises. */
+function eventQueueOf(session: Pi.AgentSession): Promise<void> | undefined {
+	return Reflect.get(session, "_agentEventQueue");
+}
+
 /** Has the session ask `cap` when to compact and what its meter shows. Each step yields its own undoing. */
 function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
 	let compactions = 0;
+	// A compaction replaces the messages with the session file's, so it must not start while the file lacks one.
+	let newestMessageEnd: object | undefined;
+	const handled = new WeakSet<object>();
+	const hasUnstoredMessage = () => newestMessageEnd !== undefined && !handled.has(newestMessageEnd);
+	yield session.agent.subscribe((event) => {
+		if (event.type === "message_end" && eventQueueOf(session)) newestMessageEnd = event;
+	});
 	// pi compacts above the window less the reserve, so a reserve larger than the window is a yes, whatever pi counts.
 	yield overrideSettings(session, (selected) => {
 		const due = cap.guard(() => cap.onCheck(routedTo));
 		const own = settingsManager.getCompactionSettings(selected);
-		if (!due || session.isCompacting) return own;
+		if (!due || session.isCompacting || hasUnstoredMessage()) return own;
 		// A compaction that starts is handed this object too, and needs the true reserve.
 		const before = compactions;
 		const get = () => compactions === before ? due.native + 1 : own.reserveTokens;
 		return Object.defineProperty({ ...own }, "reserveTokens", { get });
 	});
 	yield session.subscribe((event) => {
+		if (event.type === "message_end") handled.add(event);
 		if (event.type === "compaction_start") compactions++;
 		if (event.type === "compaction_end") cap.guard(() => cap.onCompaction(event));
 	});
@@ -914,34 +928,81 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	});
 }
 
+/** How long a message waits for other extensions' hooks. One of them may itself be waiting for that message. */
+const HOOK_WAIT_MS = 3000;
+
+/** Resolves once pi has finished with the last run, and with any compaction after it. */
+async function untilRunIsFinished(session: Pi.AgentSession): Promise<void> {
+	const deadline = Date.now() + HOOK_WAIT_MS;
+	let isFinished = false;
+	Promise.allSettled([eventQueueOf(session)]).then(() => isFinished = true);
+	while (session.isCompacting || (!isFinished && Date.now() < deadline)) await sleep(10);
+}
+
+type HandOver = () => Promise<unknown>;
+
 /** The messages on their way into a session. */
 class Inbox {
 	/** The prompt that pi is about to check for. */
 	prompt: Message[] = [];
+	isClosed = false;
+	private isAutoCompacting = false;
+	private isWaiting = false;
+	private current?: HandOver;
 	private held?: (() => void)[];
-	private sent = 0;
+
+	constructor(private session: Pi.AgentSession, private willCompact: () => boolean | undefined) {}
 
 	get isHolding(): boolean {
 		return this.held !== undefined;
 	}
 
-	hold(): void {
-		this.held ??= [];
+	/** Whether a run that started now would race a compaction. */
+	get mustWait(): boolean {
+		if (this.session.isStreaming) return false;
+		return this.isAutoCompacting || Boolean(eventQueueOf(this.session) && this.willCompact());
 	}
 
 	/** Hands a message to pi, after those that are held. */
-	send(handOver: () => Promise<unknown>): Promise<unknown> {
-		const start = () => {
-			const number = ++this.sent;
-			// No event tells of a message that pi has queued or refused, or that another extension has taken.
-			return handOver().finally(() => number === this.sent && this.next());
-		};
+	send(handOver: HandOver): Promise<unknown> {
+		if (this.current && this.mustWait) this.held ??= [];
 		const { held } = this;
-		return held ? new Promise((resolve) => held.push(() => resolve(start()))) : start();
+		return held ? new Promise((resolve) => held.push(() => resolve(this.start(handOver)))) : this.start(handOver);
+	}
+
+	async wait(): Promise<void> {
+		this.held ??= [];
+		this.isWaiting = true;
+		await untilRunIsFinished(this.session);
+		this.isWaiting = false;
+	}
+
+	onSessionEvent(event: Pi.AgentSessionEvent): void {
+		if (event.type === "compaction_end") this.isAutoCompacting = false;
+		if (event.type !== "compaction_start" || event.reason === "manual") return;
+		this.isAutoCompacting = true;
+		if (this.prompt.length > 0 && !this.session.isStreaming) this.held ??= [];
+	}
+
+	onAgentStart(): void {
+		if (!this.isWaiting) this.next();
+	}
+
+	private async start(handOver: HandOver): Promise<unknown> {
+		this.current = handOver;
+		try {
+			if (this.mustWait) await this.wait();
+			if (this.isClosed) throw new Error("the session was closed while this message waited for a compaction");
+			return await handOver();
+		} finally {
+			// No event tells of a message that pi has queued or refused, or that another extension has taken.
+			if (this.current === handOver) this.next();
+		}
 	}
 
 	/** pi has dealt with the newest message, so the next may go. */
-	next(): void {
+	private next(): void {
+		this.current = undefined;
 		this.prompt = [];
 		const start = this.held?.shift();
 		if (start) start();
@@ -965,17 +1026,13 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 		inbox.send(handOver).catch((error) => tell(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
 		return Promise.resolve("queued");
 	}
-	yield session.subscribe((event) => {
-		const isAheadOfPrompt = inbox.prompt.length > 0 && !session.isStreaming;
-		if (event.type === "compaction_start" && event.reason !== "manual" && isAheadOfPrompt) inbox.hold();
-	});
-	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.next() : undefined);
+	yield session.subscribe((event) => inbox.onSessionEvent(event));
+	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.onAgentStart() : undefined);
 	yield override(session, {
 		prompt(text: string, options?: Pi.PromptOptions) {
 			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
-			if (!inbox.isHolding) return inbox.send(() => super.prompt(text, options));
 			const streamingBehavior = options?.streamingBehavior ?? "steer";
-			return inbox.send(() => super.prompt(text, { ...options, streamingBehavior }));
+			return inbox.send(() => super.prompt(text, inbox.isHolding ? { ...options, streamingBehavior } : options));
 		},
 		steer(text: string, ...rest: unknown[]) {
 			return queue(text, () => super.steer(text, ...rest));
@@ -985,7 +1042,7 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 		},
 		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
 			const handOver = () => super.sendCustomMessage(message, options);
-			return inbox.isHolding && options?.triggerTurn ? inbox.send(handOver) : handOver();
+			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(handOver) : handOver();
 		},
 	});
 }
@@ -1085,7 +1142,7 @@ class Warnings {
 
 /** The cap of one session. It keeps no `ctx`, whose getters throw once the session is disposed. */
 class SessionCap {
-	private inbox = new Inbox();
+	private inbox: Inbox;
 	/** pi's own, without our view. */
 	private settings: Pi.SettingsManager;
 	/** What restores the session. Once the cap has stopped, there is none. */
@@ -1095,6 +1152,7 @@ class SessionCap {
 
 	constructor(private session: Pi.AgentSession, private choices: Choices, readonly warnings: Warnings) {
 		this.settings = session.settingsManager;
+		this.inbox = new Inbox(session, () => this.guard(() => this.willCompact()));
 	}
 
 	get hasStopped(): boolean {
@@ -1161,6 +1219,13 @@ class SessionCap {
 		return status;
 	}
 
+	/** Whether pi's next check starts a compaction, at the cap's threshold or at its own. */
+	private willCompact(): boolean {
+		const status = this.status();
+		if (!status?.enabled) return false;
+		return isCapped(status) ? status.isDue : status.tokens > status.threshold;
+	}
+
 	private warn(status: Status, arrival?: Warning): void {
 		const { messages } = this.session;
 		const obstacle = obstacleTo(status, messages.at(-1));
@@ -1200,12 +1265,15 @@ class SessionCap {
 	}
 
 	/** pi checks before every prompt that follows a reply. If it has done so without asking, the cap is defeated. */
-	onRun(): void {
+	onRun(): Promise<void> | undefined {
 		const wasChecked = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
 		if (wasChecked && !this.wasAsked) throw new Error("it never asked when to compact");
+		// A prompt that was sent during the last run, and outlasted it in an input hook, has not waited yet.
+		return this.inbox.mustWait ? this.inbox.wait() : undefined;
 	}
 
-	onShutdown(ctx: Pi.ExtensionContext): void {
+	onShutdown({ reason }: Pi.SessionShutdownEvent, ctx: Pi.ExtensionContext): void {
+		this.inbox.isClosed = reason !== "reload";
 		this.stop();
 		refreshFooter(this.session, ctx);
 	}
@@ -1252,10 +1320,10 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		if (!caps.has(ctx.sessionManager)) caps.set(ctx.sessionManager, startCap(pi, ctx));
 		return caps.get(ctx.sessionManager);
 	}
-	function withCap(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => void): void {
+	function withCap<T>(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => T): T | undefined {
 		try {
 			const cap = capOf(ctx);
-			cap?.guard(() => action?.(cap));
+			return cap?.guard(() => action?.(cap));
 		} catch {
 			// The session has been disposed.
 		}
@@ -1267,8 +1335,8 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.onSelect()));
 	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
 	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onRun()));
-	pi.on("session_shutdown", (_event, ctx) => {
-		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(ctx));
+	pi.on("session_shutdown", (event, ctx) => {
+		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));
 	});
 
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });

@@ -1,12 +1,13 @@
 // A running `pi --mode rpc`.
 import { spawn } from "node:child_process";
-import { once } from "node:events";
+import { EventEmitter, once } from "node:events";
 
 export class Rpc {
 	events = [];
 	stderr = "";
 	#waiting = new Map();
 	#nextId = 0;
+	#emitter = new EventEmitter();
 
 	constructor([command, ...args], options) {
 		this.child = spawn(command, [...args, "--mode", "rpc"], options);
@@ -19,7 +20,10 @@ export class Rpc {
 			rest = lines.pop();
 			for (const event of lines.map((line) => JSON.parse(line))) {
 				if (event.type === "response") this.#waiting.get(event.id)(event);
-				else this.events.push(event);
+				else {
+					this.events.push(event);
+					this.#emitter.emit(event.type);
+				}
 			}
 		});
 	}
@@ -35,6 +39,11 @@ export class Rpc {
 
 	ofType(type) {
 		return this.events.filter((event) => event.type === type);
+	}
+
+	/** Resolves at pi's next event of that type. */
+	next(type) {
+		return once(this.#emitter, type);
 	}
 
 	/** Waits until no run, retry or compaction is under way. The old line has no one event for that. */

@@ -1,0 +1,162 @@
+// Messages that arrive around the compaction that follows a run. Each way of sending is tried at each moment.
+import { expect } from "bun:test";
+import { capped, tries, until, withExtensions } from "../support/e2e.ts";
+import { outline } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
+import { CONTEXT_CAP, fixture, LINES } from "../support/world.ts";
+
+const { both, on } = withExtensions(CONTEXT_CAP, fixture("sender.ts"));
+const MESSAGES = ["first", "second"];
+/** After a prompt of 45k, this reply takes the conversation over the threshold of a 100k cap. */
+const LONG_REPLY = { text: filler(40_000) };
+const SLOW_SUMMARY = { before: () => Bun.sleep(400) };
+
+/** Each way gives the RPC prompt that sends `text`. */
+const WAYS = {
+	"an RPC prompt": (text) => ({ message: text, streamingBehavior: "followUp" }),
+	"sendUserMessage": (text) => ({ message: `/send sendUserMessage ${text}` }),
+	"sendMessage": (text) => ({ message: `/send sendMessage ${text}` }),
+};
+
+/** Resolves once the server has got the long reply's request, and pi has had time to receive that reply. */
+const afterLongReply = (world) => until(() => world.answered.length > 1).then(() => Bun.sleep(200));
+
+/**
+ * `setup` has the commands to run before the run that passes the threshold, and `reached` resolves at the moment.
+ * `only` names the ways that the moment exists for. With `mayGoFirst`, a message need not wait for the compaction.
+ */
+const MOMENTS = {
+	"from an agent_end hook": {
+		only: ["sendUserMessage", "sendMessage"],
+		setup: (way) => MESSAGES.map((text) => `/send-at-agent-end ${way} ${text}`),
+	},
+	"late in an agent_end hook": {
+		only: ["sendUserMessage", "sendMessage"],
+		setup: (way) => ["/delay agent_end 50", ...MESSAGES.map((text) => `/send-at-agent-end ${way} ${text}`)],
+	},
+	"at agent_end": { reached: (_, pi) => pi.next("agent_end") },
+	"during the compaction": { reached: (_, pi) => pi.next("compaction_start") },
+	// pi is idle by now. Two prompts in one instant would collide, as they do on bare pi with no compaction.
+	"at compaction_end": { texts: ["first"], reached: (_, pi) => pi.next("compaction_end") },
+	"during a compaction whose cap was just turned off": {
+		reached: (_, pi) => pi.next("compaction_start").then(() => pi.send("prompt", { message: "/context-cap off" })),
+	},
+	"during a slow agent_end hook": { setup: () => ["/delay agent_end 800"], reached: afterLongReply },
+	"during an agent_end hook that outlasts the wait": {
+		setup: () => ["/delay agent_end 4000"],
+		reached: afterLongReply,
+		mayGoFirst: true,
+	},
+	"while an agent_end hook waits for the next input": {
+		only: ["an RPC prompt", "sendUserMessage"],
+		texts: ["first"],
+		setup: () => ["/await-input"],
+		reached: afterLongReply,
+	},
+	"during the run, into an input hook that outlasts it": {
+		only: ["an RPC prompt", "sendUserMessage"],
+		texts: ["first"],
+		reached: (_, pi) => pi.next("agent_start").then(() => pi.send("prompt", { message: "/delay input 500" })),
+	},
+};
+
+/** Starts pi with a conversation that the next run takes over the threshold. */
+async function startNearThreshold(world) {
+	const pi = await world.start(capped("100k"));
+	await pi.prompt(filler(45_000));
+	world.server.script.push({ ...LONG_REPLY, before: () => Bun.sleep(200) });
+	world.server.summaryScript.push(SLOW_SUMMARY);
+	return pi;
+}
+
+const requestsWith = (world, text) => world.answered.filter((request) => outline(request).includes(text));
+
+/** Asserts that the last request holds each of `texts` once and in order, and the reply that each one got. */
+function expectKept(world, texts) {
+	expect(outline(world.last).filter((text) => texts.includes(text))).toEqual(texts);
+	for (const text of texts) {
+		const number = world.server.requests.indexOf(requestsWith(world, text)[0]) + 1;
+		expect(world.last.parts.map((part) => part.text), `the reply to ${text}`).toContain(`Reply ${number}.`);
+	}
+}
+
+/** Waits for the replies to `texts` and for the compaction, and then sends one more prompt. */
+async function finish(world, pi, texts) {
+	await until(() => texts.every((text) => requestsWith(world, text).length) && pi.compactions());
+	await pi.settle();
+	await pi.prompt("last");
+}
+
+for (const [moment, { only, setup, reached, texts = MESSAGES, mayGoFirst }] of Object.entries(MOMENTS)) {
+	for (const way of only ?? Object.keys(WAYS)) {
+		both(`messages sent by ${way} ${moment} stay in the conversation, with one compaction`, async (world) => {
+			const pi = await startNearThreshold(world);
+			await pi.prompt(...setup?.(way) ?? []);
+			const sent = reached?.(world, pi).then(() =>
+				Promise.all(texts.map((text) => pi.send("prompt", WAYS[way](text))))
+			);
+			await Promise.all([pi.send("prompt", { message: "go on" }), sent]);
+			await finish(world, pi, texts);
+			expectKept(world, texts);
+			expect(tries(pi)).toBe(1);
+			if (!mayGoFirst) expect(outline(requestsWith(world, texts[0])[0])[0]).toBe("summary");
+		});
+	}
+}
+
+both("the next prompts of pi -p wait for the compaction, and stay in the conversation", async (world) => {
+	world.server.script.push({}, LONG_REPLY, {}, { before: () => Bun.sleep(600) });
+	world.server.summaryScript.push(SLOW_SUMMARY);
+	const { code } = await world.run({
+		stdin: filler(45_000),
+		args: ["--context-cap", "100k", "-p", "read this", "go on", ...MESSAGES, "last"],
+	});
+	expect(code).toBe(0);
+	expectKept(world, MESSAGES);
+	expect(outline(requestsWith(world, "first")[0])[0]).toBe("summary");
+});
+
+both(
+	"a run that passes the threshold during the previous run's agent_end hook stays in the conversation",
+	async (world) => {
+		const pi = await world.start(capped("100k"));
+		await pi.prompt(filler(45_000), "/send-at-agent-end sendMessage first", "/delay agent_end 800");
+		world.server.script.push({}, LONG_REPLY);
+		await pi.send("prompt", { message: "go on" });
+		await finish(world, pi, ["first"]);
+		expect(world.last.parts.map(({ text }) => text)).toContain(LONG_REPLY.text);
+		expect(tries(pi)).toBe(1);
+	},
+);
+
+both("messages that wait for a compaction that fails are sent all the same", async (world) => {
+	const pi = await startNearThreshold(world);
+	world.server.traits.refuses = (request) => request.isSummary;
+	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
+	await Promise.all(MESSAGES.map((text) => pi.send("prompt", WAYS["an RPC prompt"](text))));
+	await pi.settle();
+	await pi.prompt("last");
+	expectKept(world, MESSAGES);
+});
+
+const withEventQueue = on(LINES.filter((line) => !line.has("0.75.4")));
+
+withEventQueue("a message that still waits when its session closes is refused, and starts no run", async (world) => {
+	const pi = await startNearThreshold(world);
+	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
+	const refusal = pi.send("prompt", { message: "first" }).catch(({ message }) => message);
+	await pi.send("new_session");
+	expect(await refusal).toContain("the session was closed");
+	expect(requestsWith(world, "first")).toEqual([]);
+});
+
+withEventQueue("far from the threshold, a prompt does not wait for an agent_end hook", async (world) => {
+	const pi = await world.start(capped("100k"));
+	await pi.prompt("/await-input");
+	await pi.send("prompt", { message: "one" });
+	await until(() => world.answered.length > 0);
+	while ((await pi.send("get_state")).isStreaming) await Bun.sleep(10);
+	await pi.send("prompt", { message: "/send sendMessage first" });
+	const { messages } = await pi.send("get_messages");
+	expect(messages.map(({ content }) => content)).toContain("first");
+});
