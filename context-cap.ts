@@ -77,15 +77,19 @@ type Warning = { kind: string; text: string };
 
 /** Reads a size as people write it. `field` names it in the error. */
 export function parseSize(value: unknown, field = "the size"): Size {
+	return readSize(value, field, SIZES);
+}
+
+function readSize(value: unknown, field: string, wanted: string): Size {
 	const text = typeof value === "string" || typeof value === "number" ? String(value).trim().toLowerCase() : "";
 	if (text === "off" || text === "price-tier") return text;
 	const [, digits, unit] = /^([1-9]\d{0,2}(?:[,_\s]\d{3})+|\d+(?:\.\d+)?|\.\d+)\s*([km%]?)$/.exec(text) ?? [];
 	const amount = Number(digits?.replace(/[,_\s]/g, ""));
-	if (unit === "%") return amount > 0 && amount <= 100 ? `${amount}%` : wrong(field, value, SIZES);
+	if (unit === "%") return amount > 0 && amount <= 100 ? `${amount}%` : wrong(field, value, wanted);
 	const tokens = Math.round(amount * (unit === "m" ? 1e6 : unit === "k" ? 1e3 : 1));
 	if (tokens >= 1000 && Number.isSafeInteger(tokens)) return tokens;
 	const lacksUnit = !unit && tokens > 0 && tokens < 1000;
-	return wrong(field, value, lacksUnit ? `${SIZES}. Did you mean "${amount}k"?` : SIZES);
+	return wrong(field, value, lacksUnit ? `${wanted}. Did you mean "${amount}k"?` : wanted);
 }
 
 /** The window that `size` gives `model`. It is never above the native one. */
@@ -578,16 +582,20 @@ function waitWarning(status: Status, messages: Message[]): Warning | undefined {
 	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
 }
 
+const OUTCOMES = {
+	idle: `the next prompt compacts it. To keep it whole, run /${NAME} off.`,
+	running: `pi compacts it by the end of this run. To keep it whole, run /${NAME} off, and cancel the compaction ` +
+		"if it has begun.",
+	routed: `pi compacts it now. To keep it whole, cancel that and run /${NAME} off.`,
+};
+
 /** For a conversation that has just come under a cap. A router's choice shows too late to ask first. */
-function arrivalWarning(status: Status, isRouted: boolean): Warning | undefined {
+function arrivalWarning(status: Status, when: keyof typeof OUTCOMES): Warning | undefined {
 	const { model, window, threshold, tokens } = status;
 	if (!status.isDue || tokens <= threshold) return;
-	const outcome = isRouted
-		? "pi compacts it now. To keep it whole, cancel that and run"
-		: "the next prompt compacts it. To keep it whole, run";
 	const text = `the conversation holds ${count(tokens)} tokens and ${printable(model.id)} is capped at ` +
-		`${count(window)}, so ${outcome} /${NAME} off.`;
-	return { kind: `${keyOf(model)} at ${window}`, text };
+		`${count(window)}, so ${OUTCOMES[when]}`;
+	return { kind: `arrival: ${keyOf(model)} at ${window}`, text };
 }
 
 // ---- Text: the status ----
@@ -600,8 +608,9 @@ function describeStart(status: Status | undefined, config: Config, catalog: Mode
 		return `capped ${total + 1} model(s); ${printable(model.id)} at ${count(window)} of ${count(native)}`;
 	}
 	if (!total) return;
-	const isLarge = status && status.native > config.appliesOver.value;
-	return `capped ${total} model(s)${isLarge ? `; ${printable(status.model.id)} is not capped` : ""}`;
+	if (!status) return `capped ${total} model(s)`;
+	const until = status.model.api === "pi-virtual" ? " until it routes to a capped model" : "";
+	return `capped ${total} model(s); ${printable(status.model.id)} is not capped${until}`;
 }
 
 function describeLine(status: Status, messages: Message[]): string {
@@ -638,8 +647,9 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 		if (key === "cap") {
 			config.cap = { value: parseSize(value, key), source };
 		} else if (key === "appliesOver") {
-			const size = value === 0 || value === "0" ? 0 : parseSize(value, key);
-			if (typeof size !== "number") wrong(key, value, `a token count like "200k", or 0 for any window`);
+			const wanted = `a token count from 1,000 up, like "200k", or 0 for any window`;
+			const size = value === 0 || value === "0" ? 0 : readSize(value, key, wanted);
+			if (typeof size !== "number") wrong(key, value, wanted);
 			config.appliesOver = { value: size, source };
 		} else if (key === "matchPatterns") {
 			config.matchPatterns = { value: patternsOf(value, key, `a list like ["claude", "gpt-5*"]`), source };
@@ -946,7 +956,7 @@ class Inbox {
 	/** The prompt that pi is about to check for. */
 	prompt: Message[] = [];
 	isClosed = false;
-	private isAutoCompacting = false;
+	private hasCompactedSinceRun = false;
 	private isWaiting = false;
 	private current?: HandOver;
 	private held?: (() => void)[];
@@ -954,18 +964,21 @@ class Inbox {
 	constructor(private session: Pi.AgentSession, private willCompact: () => boolean | undefined) {}
 
 	get isHolding(): boolean {
-		return this.held !== undefined;
+		if (this.held) return true;
+		const isSending = this.current !== undefined || this.prompt.length > 0;
+		return isSending && !this.session.isStreaming && (this.hasCompactedSinceRun || this.mustWait);
 	}
 
 	/** Whether a run that started now would race a compaction. */
 	get mustWait(): boolean {
 		if (this.session.isStreaming) return false;
-		return this.isAutoCompacting || Boolean(eventQueueOf(this.session) && this.willCompact());
+		if (this.hasCompactedSinceRun && this.session.isCompacting) return true;
+		return Boolean(eventQueueOf(this.session) && this.willCompact());
 	}
 
 	/** Hands a message to pi, after those that are held. */
 	send(handOver: HandOver): Promise<unknown> {
-		if (this.current && this.mustWait) this.held ??= [];
+		if (this.isHolding) this.held ??= [];
 		const { held } = this;
 		return held ? new Promise((resolve) => held.push(() => resolve(this.start(handOver)))) : this.start(handOver);
 	}
@@ -978,13 +991,12 @@ class Inbox {
 	}
 
 	onSessionEvent(event: Pi.AgentSessionEvent): void {
-		if (event.type === "compaction_end") this.isAutoCompacting = false;
-		if (event.type !== "compaction_start" || event.reason === "manual") return;
-		this.isAutoCompacting = true;
-		if (this.prompt.length > 0 && !this.session.isStreaming) this.held ??= [];
+		const isAutomatic = event.type === "compaction_start" && event.reason !== "manual";
+		if (isAutomatic && (eventQueueOf(this.session) || !this.session.isStreaming)) this.hasCompactedSinceRun = true;
 	}
 
 	onAgentStart(): void {
+		this.hasCompactedSinceRun = false;
 		if (!this.isWaiting) this.next();
 	}
 
@@ -1134,6 +1146,10 @@ class Warnings {
 		}
 	}
 
+	forgetArrivals(): void {
+		for (const kind of this.given) if (kind.startsWith("arrival")) this.given.delete(kind);
+	}
+
 	muteDuring(action: () => Promise<unknown>): Promise<unknown> {
 		this.isMuted = true;
 		return action().finally(() => this.isMuted = false);
@@ -1184,7 +1200,9 @@ class SessionCap {
 
 	/** Starts afresh from the branch. */
 	reconcile(ctx: Pi.ExtensionContext): void {
-		this.choices.session = storedRule(ctx);
+		const stored = storedRule(ctx);
+		if (stored?.size !== this.choices.session?.size) this.warnings.forgetArrivals();
+		this.choices.session = stored;
 		this.failure = undefined;
 		refreshFooter(this.session, ctx);
 		this.onSelect();
@@ -1234,7 +1252,8 @@ class SessionCap {
 
 	onSelect(): void {
 		const status = this.status();
-		if (status) this.warn(status, arrivalWarning(status, false));
+		const isRunning = this.session.isStreaming || this.inbox.prompt.length > 0;
+		if (status) this.warn(status, arrivalWarning(status, isRunning ? "running" : "idle"));
 	}
 
 	/** pi is deciding whether to compact. Gives the status if it should. */
@@ -1244,7 +1263,7 @@ class SessionCap {
 		if (!status) return;
 		const last = this.session.routedModel?.model;
 		const isRerouted = last && keyOf(last) !== keyOf(status.model);
-		this.warn(status, isRerouted ? arrivalWarning(status, true) : undefined);
+		this.warn(status, isRerouted ? arrivalWarning(status, "routed") : undefined);
 		return status.isDue ? status : undefined;
 	}
 

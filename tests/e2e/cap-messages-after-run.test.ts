@@ -36,8 +36,7 @@ const MOMENTS = {
 	},
 	"at agent_end": { reached: (_, pi) => pi.next("agent_end") },
 	"during the compaction": { reached: (_, pi) => pi.next("compaction_start") },
-	// pi is idle by now. Two prompts in one instant would collide, as they do on bare pi with no compaction.
-	"at compaction_end": { texts: ["first"], reached: (_, pi) => pi.next("compaction_end") },
+	"at compaction_end": { reached: (_, pi) => pi.next("compaction_end") },
 	"during a compaction whose cap was just turned off": {
 		reached: (_, pi) => pi.next("compaction_start").then(() => pi.send("prompt", { message: "/context-cap off" })),
 	},
@@ -120,7 +119,12 @@ both(
 	"a run that passes the threshold during the previous run's agent_end hook stays in the conversation",
 	async (world) => {
 		const pi = await world.start(capped("100k"));
-		await pi.prompt(filler(45_000), "/send-at-agent-end sendMessage first", "/delay agent_end 800");
+		await pi.prompt(
+			filler(45_000),
+			"/delay agent_end 50",
+			"/send-at-agent-end sendMessage first",
+			"/delay agent_end 800",
+		);
 		world.server.script.push({}, LONG_REPLY);
 		await pi.send("prompt", { message: "go on" });
 		await finish(world, pi, ["first"]);

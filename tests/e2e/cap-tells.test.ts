@@ -56,7 +56,7 @@ both("a first prompt over the cap is explained, in a warning and in the status",
 	expect(pi.ofType("compaction_start")).toEqual([]);
 });
 
-once("the notice names an active model with a large window that is not capped", async (world) => {
+once("the notice names an active model that is not capped", async (world) => {
 	const id = "arn:aws:bedrock:us-east-1:1:application-inference-profile/a1b2";
 	world.providers.lab.models.push({ id, contextWindow: NATIVE });
 	const large = await world.start({ model: `lab/${id}` });
@@ -64,7 +64,38 @@ once("the notice names an active model with a large window that is not capped", 
 		expect.stringMatching(`^context-cap: capped \\d+ model\\(s\\); ${id} is not capped$`),
 	]);
 	const small = await world.start({ model: "lab/claude-small" });
-	expect(small.notices()).toEqual([expect.stringMatching(/^context-cap: capped \d+ model\(s\)$/)]);
+	expect(small.notices()).toEqual([
+		expect.stringMatching(/^context-cap: capped \d+ model\(s\); claude-small is not capped$/),
+	]);
+});
+
+since("0.99.0")(
+	"the notice says that a virtual model is capped only through the model that it routes to",
+	async (world) => {
+		const pi = await world.start({ model: "router/auto", also: [ROUTER] });
+		expect(pi.notices()).toEqual([expect.stringMatching(/; auto is not capped until it routes to a capped model$/)]);
+	},
+);
+
+both("the warning comes again when /tree brings back a cap that was turned off", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await pi.prompt(...WORK);
+	await pi.pick(CLAUDE);
+	await pi.prompt("/context-cap off", "more", "/do-tree 2");
+	expect(pi.notices("warning")).toEqual([arrival("200,000"), arrival("200,000")]);
+	await pi.prompt("/context-cap off", "/context-cap reset");
+	expect(pi.notices("warning")).toHaveLength(3);
+});
+
+both("after a switch in the middle of a run, the warning says that pi compacts in that run", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await pi.prompt(...WORK);
+	world.server.script.push(world.read(100, { before: () => pi.pick(CLAUDE) }));
+	await pi.prompt("read");
+	expect(pi.notices("warning")).toEqual([
+		expect.stringMatching(/capped at 200,000, so pi compacts it by the end of this run\. .*\/context-cap off/),
+	]);
+	expect(pi.compactions()).toBe(1);
 });
 
 const lenient = LINES.filter((line) => !line.has("0.86.0"));

@@ -67,3 +67,13 @@ test.each([
 test("parseConfig refuses deep nesting and states the limit", () => {
 	expect(() => parseCap("[".repeat(500_000))).toThrow("the limit is 32 levels");
 });
+
+test.each(["n/a", "25%", "off", "price-tier", 200, null])(
+	"the error for appliesOver: %j offers only counts",
+	(value) => {
+		const hint = value === 200 ? '. Did you mean "200k"?' : "";
+		const wanted = `a token count from 1,000 up, like "200k", or 0 for any window${hint}`;
+		expect(() => parseCap(JSON.stringify({ appliesOver: value })))
+			.toThrow(new TypeError(`appliesOver is ${JSON.stringify(value)}; expected ${wanted}`));
+	},
+);
