@@ -89,6 +89,10 @@ interface Unrecorded {
 	opening?: { selection: Author; afterId: string };
 	/** Whether pi finishes a run on the model that began it. */
 	keepsModelInRun?: boolean;
+	/** Whether an extension registered this provider with a stream of its own. By default, any provider may have one. */
+	hasOwnStream?: (provider: string) => boolean;
+	/** Whether the `model` of this reply may be the server's name for the requested model. */
+	mayHoldServedName?: (reply: Reply) => boolean;
 }
 
 interface Handoff {
@@ -441,48 +445,51 @@ function abandonedBy(session: Session, summary: Pi.BranchSummaryEntry): Pi.Sessi
 function answersIn(entries: Pi.SessionEntry[], { opening, keepsModelInRun }: Unrecorded): Answers {
 	const answers: Answer[] = [];
 	const picks: { selection: Author; time: number }[] = [];
-	let previous: Pi.SessionMessageEntry | undefined;
-	let isMidRun = false;
+	let previous: Reply | undefined;
 	let askedAt = 0;
 	for (const entry of entries) {
 		if (entry.type === "model_change") {
 			picks.push({ selection: { provider: entry.provider, model: entry.modelId }, time: Date.parse(entry.timestamp) });
-		} else if (entry.type === "message") {
-			const { message } = entry;
-			if (message.role === "assistant" && !isMidRun) askedAt = message.timestamp;
-			// A pick made while this reply was under way holds only for the next one.
+		} else if (entry.type === "message" && entry.message.role === "assistant") {
+			const reply = entry.message;
+			// A pick made while this reply was under way holds only for the next one, or on an older pi for the next run.
+			if (!keepsModelInRun || previous?.stopReason !== "toolUse") askedAt = reply.timestamp;
 			const pick = picks.findLast(({ time }) => time <= askedAt);
-			if (pick && isReply(message) && hasAuthor(message)) answers.push({ reply: message, selection: pick.selection });
-			if (keepsModelInRun) isMidRun = continuesRun(message, previous);
-			previous = entry;
+			if (pick && isReply(reply) && hasAuthor(reply)) answers.push({ reply, selection: pick.selection });
+			previous = reply;
 		}
 		if (entry.id === opening?.afterId) picks.push({ selection: opening.selection, time: 0 });
 	}
 	return { answers, latest: picks.at(-1)?.selection };
 }
 
-/** A run goes on with a tool's result, or with a message that was queued: typed before the `previous` was stored. */
-function continuesRun(message: Message, previous?: Pi.SessionEntry): boolean {
-	if (message.role === "user" && previous) return message.timestamp < Date.parse(previous.timestamp);
-	return message.role === "toolResult";
-}
-
-/** A router is a virtual model, or a selection that has been answered and never under its own id. */
-function routingOf({ answers, latest }: Answers, isVirtual: (selection: Author) => boolean): Routing {
+/** A router is a virtual model, or a model with an extension's own stream that has never answered under its own id. */
+function routingOf(
+	{ answers, latest }: Answers,
+	isVirtual: (selection: Author) => boolean,
+	{ hasOwnStream = () => true, mayHoldServedName }: Unrecorded,
+): Routing {
 	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
 	const direct = new Set<string>();
+	function holdsServedName({ reply, selection }: Answer): boolean {
+		if (same(reply, selection) || reply.provider !== selection.provider) return false;
+		if (isOneName(reply, selection)) return true;
+		if (hasOwnStream(selection.provider) || isVirtual(selection)) return false;
+		return mayHoldServedName?.(reply) ?? false;
+	}
 	for (const { reply, selection } of answers) {
 		const key = keyOf(selection);
-		const isRespelt = !same(reply, selection) && isOneName(reply, selection);
-		if (isRespelt) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selection.model);
+		const isRenamed = holdsServedName({ reply, selection });
+		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selection.model);
 		if (direct.has(key)) continue;
-		const isOwn = (isRespelt || same(reply, selection)) && !isVirtual(selection);
-		// A request that was sent as to a router stays one, or its notes would move.
-		if (!isOwn || routing.routers.has(key)) routing.routed.add(reply.timestamp);
-		if (isOwn) {
+		if ((isRenamed || same(reply, selection)) && !isVirtual(selection)) {
 			direct.add(key);
-			routing.routers.delete(key);
-		} else routing.routers.add(key);
+			// A request that was sent as to a router stays one, or its notes would move.
+			if (routing.routers.delete(key)) routing.routed.add(reply.timestamp);
+		} else if (hasOwnStream(selection.provider) || isVirtual(selection)) {
+			routing.routers.add(key);
+			routing.routed.add(reply.timestamp);
+		}
 	}
 	const isSteady = latest && answers.at(-1)?.selection === latest && direct.has(keyOf(latest));
 	return { ...routing, steady: isSteady ? latest : undefined };
@@ -530,7 +537,7 @@ export function readHistory(
 	const known = earlier.branch.length;
 	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
 	if (hasOnlyGrown && branch.slice(known).every((entry) => outlasts(earlier, entry))) return { ...earlier, branch };
-	const routing = routingOf(answersIn(session.getEntries(), unrecorded), isVirtual);
+	const routing = routingOf(answersIn(session.getEntries(), unrecorded), isVirtual, unrecorded);
 	return { branch, ...routing, summaries: summariesOn(session, branch, routing) };
 }
 
@@ -832,6 +839,7 @@ type Model = Pi.ExtensionContext["model"];
 interface State extends Unrecorded {
 	config: Config;
 	history: History;
+	openedAt: number;
 	run?: { signal?: AbortSignal; model: Model };
 }
 
@@ -848,12 +856,26 @@ function openState(ctx: Pi.ExtensionContext, config: Config): State {
 	const selection = selectionOf(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
 	const opening = selection && afterId ? { selection, afterId } : undefined;
-	return { config, history: NO_HISTORY, opening, keepsModelInRun: piIsBefore("0.80.3") };
+	return { config, history: NO_HISTORY, opening, openedAt: Date.now(), keepsModelInRun: piIsBefore("0.80.3") };
+}
+
+function hasOwnStream(registry: Pi.ModelRegistry, provider: string): boolean {
+	const registered: Map<string, Pi.ProviderConfig> | undefined = Reflect.get(registry, "registeredProviders");
+	if (registered) return !!registered.get(provider)?.streamSimple;
+	if (!registry.getRegisteredProviderConfig) return true;
+	return !!(registry.getRegisteredProviderConfig(provider)?.streamSimple ??
+		registry.getRegisteredNativeProvider?.(provider));
 }
 
 function historyOf({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: State): History {
 	const isVirtual = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === ROUTER_API;
-	state.history = readHistory(sessionManager, isVirtual, state.history, state);
+	state.history = readHistory(sessionManager, isVirtual, state.history, {
+		...state,
+		hasOwnStream: (provider) => hasOwnStream(modelRegistry, provider),
+		mayHoldServedName: ({ api, provider, model, timestamp }) =>
+			api === "anthropic-messages" && !piIsBefore("0.84.3") && piIsBefore("0.86.0") &&
+			(timestamp >= state.openedAt || !modelRegistry.find(provider, model)),
+	});
 	return state.history;
 }
 

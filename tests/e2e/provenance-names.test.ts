@@ -5,7 +5,7 @@ import { answered, cacheBreaks, notesIn, outline, passed, selected, several } fr
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both, once } = withExtensions(PROVENANCE, NEIGHBOUR, fixture("relay.ts"));
+const { both, once, since } = withExtensions(PROVENANCE, NEIGHBOUR, fixture("relay.ts"));
 const RELAY = "relay/auto";
 const servedBy = (...names) => names.map((servedBy) => ({ servedBy }));
 
@@ -13,6 +13,8 @@ for (
 	const [name, model, step] of [
 		["a provider that passes requests on", RELAY, {}],
 		["a server that gives a dated name", CLAUDE, { servedBy: "claude-big-20260101" }],
+		["a server that gives another name", CLAUDE, { servedBy: "qwen3-32b" }],
+		["a server that gives another catalog model's name", CLAUDE, { servedBy: "claude-small" }],
 	]
 ) {
 	both(`with one model behind ${name}, requests are byte for byte pi's own`, async (world) => {
@@ -76,3 +78,12 @@ once("a gateway that alternates through a tool loop costs one note", async (worl
 	expect(notesIn(world.last)).toEqual([several("chat/glm and chat/qwen", "chat/qwen")]);
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
+
+since("0.84.2")(
+	"a provider that passes requests on is a router even if it declares one of pi's APIs",
+	async (world) => {
+		const pi = await world.start({ model: RELAY, env: { RELAY_API: "openai-completions" } });
+		await pi.prompt("one", `/relay ${GPT}`, "two", "three");
+		expect(world.turns.map(notesIn)).toEqual([[], [], [passed(CLAUDE, GPT)]]);
+	},
+);
