@@ -1,10 +1,10 @@
 /**
  * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
  *
- * For its own session only, it changes the count at which pi compacts and the window on the meter, and has a message
- * wait where an older pi would lose it to a compaction. Models and messages stay as they are, so no reply is cut short.
- * The cost it accepts: each compaction is a summary and a cold prompt cache. Where one cannot help, the conversation
- * grows past the cap instead.
+ * In its own session only, it lowers the token count at which pi compacts (the threshold) and the window that the
+ * footer shows. Where an older pi would lose a message to a compaction, it makes that message wait. It changes no model
+ * and no message, so no reply is cut short. The cost: each compaction needs a summary and empties the prompt cache.
+ * Where a compaction cannot help, the conversation grows past the cap instead.
  *
  * Usage: pi -e context-cap.ts [--context-cap SIZE], or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -13,21 +13,22 @@
  *   /context-cap reset    Drop this session's cap
  *   /context-cap cost     Estimate what this branch would have cost under other caps
  *
- * SIZE is 150000, "150k", "0.3m", "25%" of the native window, "price-tier" or "off". Config is context-cap.json in
- * ~/.pi/agent/extensions, then in a trusted project's .pi/extensions. The first three values here are the defaults:
+ * SIZE is 150000, "150k", "0.3m", "25%" of the model's own (native) window, "price-tier" or "off". Config is
+ * context-cap.json in ~/.pi/agent/extensions, then in a trusted project's .pi/extensions:
  *
  *   {
- *     "cap": "200k",
+ *     "cap": "200k", // this value and the next two are the defaults
  *     "appliesOver": "200k", // only models whose native window exceeds this
  *     "matchPatterns": ["anthropic", "claude"], // parts of the model id, or globs
  *     "models": { "openai/gpt-5*": "price-tier" } // by id, provider/id or glob; beats the three above
  *   }
  *
- * The sections, in order. It reads its config files, writes none, and opens no connection.
+ * It reads its config files, writes none, and opens no connection. The sections, in order:
  *
- *   Rules, Text      Pure: which cap, a conversation's size, when to compact, the cost table, what the user is told
- *   Config, Shared   Reading the files
- *   pi's insides     What it lays over pi's session, and how that is undone. Start here to judge it
+ *   Rules            Pure functions: which cap applies, a conversation's size, when to compact, what a branch costs
+ *   Text             The cost table, the warnings and the status
+ *   Config, Shared   Reading the config files
+ *   pi's internals   What it overrides in pi's session, and how that is undone. Start here to audit it
  *   The extension    One session's state, the hooks, and the command, which stores a size in the session
  */
 
@@ -42,57 +43,52 @@ import type * as Pi from "@earendil-works/pi-coding-agent";
 
 const NAME = "context-cap";
 const KEYS = ["cap", "appliesOver", "matchPatterns", "models"];
-const SIZES = `a count from 1,000 up (200000, "200k", "0.3m"), a share up to 100% ("25%"), "price-tier" or "off"`;
-const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
+/** Each setting keeps its `source`, the file that set it, so that /context-cap can name that file. */
 const DEFAULTS = {
 	cap: { value: 200_000 as Size, source: "default" },
 	appliesOver: { value: 200_000, source: "default" },
 	matchPatterns: { value: ["anthropic", "claude"], source: "default" },
-	/** By lower-cased key, earlier files first. */
+	/** By lower-cased key. The entries of earlier files come first. */
 	models: new Map<string, { key: string; value: Size; source: string }>(),
 	warnings: [] as string[],
 };
+/** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
+const VIRTUAL_API = "pi-virtual";
 
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
 type Usage = Reply["usage"];
 type Model = NonNullable<Pi.ExtensionContext["model"]>;
-type Size = number | `${number}%` | "price-tier" | "off";
-type Rule = { size: Size; why: string };
-/** What the user has asked for. `session` beats `launch`, and that beats the files. */
-type Choices = { config: Config; launch?: Rule; session?: Rule };
-type Settings = { enabled: boolean; reserveTokens: number; keepRecentTokens: number };
-type Facts = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
-type Plan = { window: number; threshold: number; stretch: number; isPostponed: boolean };
-/** The size from which a stretch is counted, known from `time` on: what a compaction left, or where one failed. */
-type Floor = { tokens: number; time: number; isFailure: boolean };
-type Limits = Facts & Settings & { model: Model; rule: Rule };
-/** `incoming` is about to join the conversation's `tokens`. `isDue` asks for a compaction before it does. */
-type Status = Limits & Plan & { floor: Floor; tokens: number; incoming: number; isDue: boolean };
-/** The user is told of each kind once. */
-type Warning = { kind: string; text: string };
 
 // ---- Rules: which cap a model gets ----
 
-/** Reads a size as people write it. `field` names it in the error. */
+const SIZE_FORMS = `a count from 1,000 up (200000, "200k", "0.3m"), a share up to 100% ("25%"), "price-tier" or "off"`;
+
+/** A cap as the user gives it. "price-tier" is the token count at which the model's long-context price starts. */
+type Size = number | `${number}%` | "price-tier" | "off";
+/** The size that applies, and the explanation that /context-cap shows for it. */
+type Rule = { size: Size; why: string };
+
+/** Reads a size as people write it. `field` names the value in the error. */
 export function parseSize(value: unknown, field = "the size"): Size {
-	return readSize(value, field, SIZES);
+	return parseSizeOrReject(value, field, SIZE_FORMS);
 }
 
-function readSize(value: unknown, field: string, wanted: string): Size {
+/** `wanted` lists, for the error, the forms that `field` accepts. */
+function parseSizeOrReject(value: unknown, field: string, wanted: string): Size {
 	const text = typeof value === "string" || typeof value === "number" ? String(value).trim().toLowerCase() : "";
 	if (text === "off" || text === "price-tier") return text;
 	const [, digits, unit] = /^([1-9]\d{0,2}(?:[,_\s]\d{3})+|\d+(?:\.\d+)?|\.\d+)\s*([km%]?)$/.exec(text) ?? [];
 	const amount = Number(digits?.replace(/[,_\s]/g, ""));
-	if (unit === "%") return amount > 0 && amount <= 100 ? `${amount}%` : wrong(field, value, wanted);
+	if (unit === "%") return amount > 0 && amount <= 100 ? `${amount}%` : rejectValue(field, value, wanted);
 	const tokens = Math.round(amount * (unit === "m" ? 1e6 : unit === "k" ? 1e3 : 1));
 	if (tokens >= 1000 && Number.isSafeInteger(tokens)) return tokens;
 	const lacksUnit = !unit && tokens > 0 && tokens < 1000;
-	return wrong(field, value, lacksUnit ? `${wanted}. Did you mean "${amount}k"?` : wanted);
+	return rejectValue(field, value, lacksUnit ? `${wanted}. Did you mean "${amount}k"?` : wanted);
 }
 
-/** The window that `size` gives `model`. It is never above the native one. */
+/** The window, in tokens, that `size` gives a model. It is never larger than the native window. */
 export function windowFor(size: Size, { contextWindow: native, cost }: Model): number {
 	if (size === "off") return native;
 	if (size === "price-tier") return Math.min(native, ...(cost?.tiers ?? []).map((tier) => tier.inputTokensAbove));
@@ -103,25 +99,26 @@ function keyOf(model: Model): string {
 	return `${model.provider}/${model.id}`;
 }
 
-function names(key: string, model: Model): boolean {
+/** A key with a slash is tried against both the id and provider/id, because an id can itself contain a slash. */
+function keyMatches(key: string, model: Model): boolean {
 	return matchesGlob(key, model.id) || (key.includes("/") && matchesGlob(key, keyOf(model)));
 }
 
-/** Orders the keys that name `model`, the most specific last. An id can itself hold a slash. */
-function bySpecificity(a: string, b: string, model: Model): number {
-	const exactness = (key: string) => Number(!key.includes("*"));
+/** Orders two keys that match `model`, with the more specific one last. */
+function compareSpecificity(a: string, b: string, model: Model): number {
+	const isExact = (key: string) => Number(!key.includes("*"));
 	const letters = (key: string) => key.replaceAll("*", "").length;
-	const provider = (key: string) => Number(key.includes("/") && matchesGlob(key, keyOf(model)));
-	return exactness(a) - exactness(b) || letters(a) - letters(b) || provider(a) - provider(b);
+	const namesProvider = (key: string) => Number(key.includes("/") && matchesGlob(key, keyOf(model)));
+	return isExact(a) - isExact(b) || letters(a) - letters(b) || namesProvider(a) - namesProvider(b);
 }
 
-/** The size that `config` has for `model`, and the words that tell the user why. */
+/** The size that the config files give `model`, and why. */
 export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models }: Config): Rule {
-	const entries = [...models.values()].filter(({ key }) => names(key, model));
-	const best = entries.sort((a, b) => bySpecificity(a.key, b.key, model)).at(-1);
+	const entries = [...models.values()].filter(({ key }) => keyMatches(key, model));
+	const best = entries.sort((a, b) => compareSpecificity(a.key, b.key, model)).at(-1);
 	if (best) return { size: best.value, why: `models[${quote(best.key)}] = ${best.value} (${best.source})` };
 	const pattern = matchPatterns.value.find((pattern) =>
-		pattern.includes("*") ? names(pattern, model) : matchesGlob(`*${pattern}*`, model.id)
+		pattern.includes("*") ? keyMatches(pattern, model) : matchesGlob(`*${pattern}*`, model.id)
 	);
 	if (!pattern) return { size: "off", why: `nothing in matchPatterns fits this model (${matchPatterns.source})` };
 	if (model.contextWindow <= appliesOver.value) {
@@ -133,12 +130,13 @@ export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models 
 
 // ---- Rules: how large a conversation is ----
 
-function promptOf(content: Extract<Message, { role: "user" }>["content"]): Message {
+function userMessage(content: Extract<Message, { role: "user" }>["content"]): Message {
 	return { role: "user", content, timestamp: 0 };
 }
 
+/** The message that an entry adds to the conversation, if any. An extension's message counts as a user message. */
 function messageOf(entry: Pi.SessionEntry): Message | undefined {
-	if (entry.type === "custom_message") return promptOf(entry.content);
+	if (entry.type === "custom_message") return userMessage(entry.content);
 	if (entry.type === "message" && entry.message.role !== "system") return entry.message;
 }
 
@@ -149,10 +147,10 @@ function textOf(message: Message): string {
 }
 
 /**
- * pi's four characters a token fit prose and code. Digits take more, as in logs and CSV, and so do other scripts, about
- * in step with their length in UTF-8.
+ * pi's estimate, with two corrections. Its four characters a token suit prose and code, but digits (as in logs and CSV)
+ * take more tokens. So do other scripts, roughly in proportion to their length in UTF-8.
  */
-function estimate(messages: Message[]): number {
+function estimateTokens(messages: Message[]): number {
 	let tokens = 0;
 	for (const message of messages) {
 		if (message.role === "bashExecution" && message.excludeFromContext) continue;
@@ -164,143 +162,211 @@ function estimate(messages: Message[]): number {
 	return tokens;
 }
 
-/** The provider's count of the request that `message` answers, or 0. */
+/** For a reply, the provider's token count of the request that it answers. For anything else, 0. */
 function requestSize(message?: Message): number {
-	return message?.role === "assistant" && message.usage ? inputOf(message.usage) : 0;
+	return message?.role === "assistant" && message.usage ? totalInput(message.usage) : 0;
 }
 
-function inputOf({ input, cacheRead, cacheWrite }: Usage): number {
+function totalInput({ input, cacheRead, cacheWrite }: Usage): number {
 	return input + cacheRead + cacheWrite;
 }
 
-/** When the conversation was last compacted, or 0. */
+/** When the conversation was last compacted, or 0 if it never was. */
 function compactionTime(messages: Message[]): number {
-	const opening = messages.find(({ role }) => role !== "system");
-	return opening?.role === "compactionSummary" ? opening.timestamp : 0;
+	const first = messages.find(({ role }) => role !== "system");
+	return first?.role === "compactionSummary" ? first.timestamp : 0;
 }
 
-/** Whether `message` is a whole reply from after `time`, with the provider's count. */
-function reportsSize(message: Message, time: number): message is Reply {
+/** Whether `message` is a completed reply from after `time` that has the provider's token count. */
+function hasUsageAfter(message: Message, time: number): message is Reply {
 	if (message.role !== "assistant" || message.stopReason === "error" || message.stopReason === "aborted") return false;
 	return message.timestamp > time && requestSize(message) > 0;
 }
 
-function lastReport(messages: Message[]): Reply | undefined {
+/** Replies from before the last compaction are left out: their usage describes a conversation that is gone. */
+function lastReplyWithUsage(messages: Message[]): Reply | undefined {
 	const time = compactionTime(messages);
-	return messages.findLast((message) => reportsSize(message, time));
+	return messages.findLast((message) => hasUsageAfter(message, time));
 }
 
-/** The size that was last reported, and an estimate of what came later. */
-function measure(messages: Message[]): number {
-	const report = lastReport(messages);
-	if (!report) return estimate(messages);
-	const later = messages.slice(messages.lastIndexOf(report) + 1);
-	return host.calculateContextTokens(report.usage) + estimate(later);
+/** The provider's last token count, plus an estimate for the messages that came after it. */
+function conversationSize(messages: Message[]): number {
+	const reply = lastReplyWithUsage(messages);
+	if (!reply) return estimateTokens(messages);
+	const later = messages.slice(messages.lastIndexOf(reply) + 1);
+	return host.calculateContextTokens(reply.usage) + estimateTokens(later);
 }
 
-/** The size of `entries` once the context edits on `branch` are applied. */
-function editedSize(entries: Pi.SessionEntry[], branch: Pi.SessionEntry[]): number {
+/** The estimated size of `entries` once the context edits on `branch` are applied. */
+function sizeAfterEdits(entries: Pi.SessionEntry[], branch: Pi.SessionEntry[]): number {
 	const edits = new Map(branch.filter((entry) => entry.type === "context_edit").map((edit) => [edit.targetId, edit]));
-	return estimate(entries.flatMap((entry) => {
+	return estimateTokens(entries.flatMap((entry) => {
 		const message = messageOf(entry);
 		const replacement = edits.get(entry.id)?.replacement;
 		return !message || replacement === null ? [] : { ...message, ...replacement } as Message;
 	}));
 }
 
-/** What context edits have taken out of the conversation since its size was last reported. */
+/** The tokens that context edits have removed from the conversation since the provider last counted it. */
 function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
-	const report = lastReport(messages);
-	if (!report) return 0;
-	const isReport = (message?: Message) => message?.role === "assistant" && message.timestamp === report.timestamp;
-	const reportedAt = branch.findLastIndex((entry) => isReport(messageOf(entry)));
-	if (!branch.slice(reportedAt).some(({ type }) => type === "context_edit")) return 0;
-	const firstKept = branch.findLast((entry) => entry.type === "compaction")?.firstKeptEntryId;
-	const keptAt = firstKept ? branch.findIndex(({ id }) => id === firstKept) : 0;
-	const counted = branch.slice(keptAt, reportedAt + 1);
-	return editedSize(counted, counted) - editedSize(counted, branch);
+	const reply = lastReplyWithUsage(messages);
+	if (!reply) return 0;
+	const isThatReply = (message?: Message) => message?.role === "assistant" && message.timestamp === reply.timestamp;
+	const replyIndex = branch.findLastIndex((entry) => isThatReply(messageOf(entry)));
+	if (!branch.slice(replyIndex).some(({ type }) => type === "context_edit")) return 0;
+	const firstKeptId = branch.findLast((entry) => entry.type === "compaction")?.firstKeptEntryId;
+	const firstKeptIndex = firstKeptId ? branch.findIndex(({ id }) => id === firstKeptId) : 0;
+	const counted = branch.slice(firstKeptIndex, replyIndex + 1);
+	return sizeAfterEdits(counted, counted) - sizeAfterEdits(counted, branch);
 }
 
 // ---- Rules: when to compact ----
 
-const USUAL_RESERVE = 16_384;
+/** pi's default `reserveTokens`: the room that it keeps free for a reply. */
+const DEFAULT_RESERVE = 16_384;
 const LONGEST_REPLY = 128_000;
-/** The least that a conversation grows between two compactions. A small cap has a quarter of itself instead. */
-const STRETCH = 20_000;
+/** The least that a conversation grows between two compactions. Under a small cap, it is a quarter of the cap. */
+const MINIMUM_GROWTH = 20_000;
 
-/** The window for the meter, and the count at which to compact: a stretch above `floor`, unless pi's is earlier. */
-export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Facts, floor = 0): Plan {
-	// A reserve this large is no room for a reply: the user has set a threshold of their own with it.
-	const isThreshold = reserveTokens >= cap || reserveTokens > LONGEST_REPLY;
-	const reserve = isThreshold ? Math.min(reserveTokens, USUAL_RESERVE) : reserveTokens;
+/** The model's own window, the cap that the user asked for, and pi's two compaction settings, all in tokens. */
+type WindowSizes = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
+
+interface Plan {
+	/** The window that the footer shows: the cap, or more if the cap is too small to work in. */
+	window: number;
+	/** pi compacts when the conversation exceeds this many tokens. */
+	threshold: number;
+	/** The minimum growth: how many tokens the conversation gains, at least, between two compactions. */
+	stretch: number;
+	/** Whether the threshold is higher than usual, to allow for the minimum growth. */
+	isPostponed: boolean;
+}
+
+/**
+ * The size from which the minimum growth is counted: what the last compaction left, or the size at which it failed.
+ * `time` is when that happened.
+ *
+ * It stops pi from compacting again and again without effect. A 200k cap has a threshold of 183,616:
+ *
+ *   A compaction leaves 40,000 tokens.   40,000 + 20,000 is below the threshold, which stays at 183,616.
+ *   A compaction leaves 190,000 tokens.  The next check would compact again, so the threshold rises to 210,000.
+ *   The provider then reports 150,000.   The baseline falls to 150,000, and the threshold returns to 183,616.
+ */
+type Baseline = { tokens: number; time: number; isFailure: boolean };
+
+/** Decides when to compact: `reserveTokens` below the cap, or the minimum growth above `baseline` if that is later. */
+export function planFor({ native, cap, reserveTokens, keepRecentTokens }: WindowSizes, baseline = 0): Plan {
+	// People also set a huge reserve to make pi compact early. Subtracting that from the cap would leave no room at all.
+	const reserveSetsThreshold = reserveTokens >= cap || reserveTokens > LONGEST_REPLY;
+	const reserve = reserveSetsThreshold ? Math.min(reserveTokens, DEFAULT_RESERVE) : reserveTokens;
 	const smallestCap = Math.floor((reserve + keepRecentTokens * 1.5) / 1000 + 1) * 1000;
 	const window = Math.min(native, Math.max(cap, smallestCap));
-	const stretch = Math.min(STRETCH, Math.round(window / 4));
-	const threshold = Math.min(native - reserveTokens, Math.max(window - reserve, floor + stretch));
-	return { window, threshold, stretch, isPostponed: threshold > window - reserve };
+	const minimumGrowth = Math.min(MINIMUM_GROWTH, Math.round(window / 4));
+	const nativeThreshold = native - reserveTokens;
+	const threshold = Math.min(nativeThreshold, Math.max(window - reserve, baseline + minimumGrowth));
+	return { window, threshold, stretch: minimumGrowth, isPostponed: threshold > window - reserve };
 }
 
-function isCapped({ window, native }: Pick<Status, "window" | "native">): boolean {
-	return native > 0 && window < native;
-}
-
-/** The messages that pi would summarise. */
-function summarisable(messages: Message[], keepRecentTokens: number): Message[] {
+/** The messages that a compaction would summarise now. */
+function messagesToSummarise(messages: Message[], keepRecentTokens: number): Message[] {
 	const conversation = messages.filter(({ role }) => role !== "system" && role !== "compactionSummary");
 	const entries = conversation.map((message) => ({ type: "message", message }) as never);
 	const { firstKeptEntryIndex } = host.findCutPoint(entries, 0, entries.length, keepRecentTokens);
 	return conversation.slice(0, firstKeptEntryIndex);
 }
 
-/** Under half a stretch is not worth a summary and a cold cache. */
-function isWorthSummarising(old: Message[], stretch: number): boolean {
-	return estimate(old) >= stretch / 2;
+/** A compaction that removes less than half the minimum growth is not worth a summary request and an empty cache. */
+function isWorthSummarising(messages: Message[], minimumGrowth: number): boolean {
+	return estimateTokens(messages) >= minimumGrowth / 2;
 }
 
 /**
- * What a compaction left, of the first `request` after it. A new `prompt` in that request is growth, unless it is over
- * the `line` by itself: then another compaction could not help.
+ * What a compaction left, given the sizes of the first request after it and of the new prompt in that request. The
+ * prompt counts as growth, so it is subtracted. But if that prompt alone exceeds the threshold, another compaction
+ * cannot help, so the baseline includes it.
  */
-function leftIn(request: number, prompt: number, line: number): number {
-	return prompt > line ? request : request - prompt;
+function baselineTokens(requestTokens: number, promptTokens: number, usualThreshold: number): number {
+	return promptTokens > usualThreshold ? requestTokens : requestTokens - promptTokens;
 }
 
-function leftByCompaction(messages: Message[], line: number): Floor {
+/** The baseline that the last compaction set. It is 0 tokens until the provider has counted a request after it. */
+function baselineAfterCompaction(messages: Message[], usualThreshold: number): Baseline {
 	const time = compactionTime(messages);
-	const first = time ? messages.findIndex((message) => reportsSize(message, time)) : -1;
+	const first = time ? messages.findIndex((message) => hasUsageAfter(message, time)) : -1;
 	if (first < 0) return { tokens: 0, time, isFailure: false };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
-	const prompt = estimate(messages.slice(previous + 1, first).filter(({ role }) => role === "user"));
-	return { tokens: leftIn(requestSize(messages[first]), prompt, line), time, isFailure: false };
+	const promptTokens = estimateTokens(messages.slice(previous + 1, first).filter(({ role }) => role === "user"));
+	return { tokens: baselineTokens(requestSize(messages[first]), promptTokens, usualThreshold), time, isFailure: false };
 }
 
-/** The floor that pi's last try at compacting set. It falls whenever the provider reports less. */
-function floorOf(messages: Message[], line: number, failure?: Floor): Floor {
-	const left = leftByCompaction(messages, line);
-	const floor = failure && failure.time >= left.time ? failure : left;
-	if (!floor.tokens) return floor;
-	const reported = messages.filter((message) => reportsSize(message, floor.time)).map(requestSize);
-	return { ...floor, tokens: reported.reduce((a, b) => Math.min(a, b), floor.tokens) };
+/** The baseline of the last compaction or `failure`, whichever is newer, lowered to the smallest request since. */
+function currentBaseline(messages: Message[], usualThreshold: number, failure?: Baseline): Baseline {
+	const afterCompaction = baselineAfterCompaction(messages, usualThreshold);
+	const baseline = failure && failure.time >= afterCompaction.time ? failure : afterCompaction;
+	if (!baseline.tokens) return baseline;
+	const laterSizes = messages.filter((message) => hasUsageAfter(message, baseline.time)).map(requestSize);
+	return { ...baseline, tokens: laterSizes.reduce((a, b) => Math.min(a, b), baseline.tokens) };
+}
+
+/** What applies to one model, whatever the conversation holds. `enabled` is pi's auto-compaction setting. */
+type CapSettings = WindowSizes & { model: Model; rule: Rule; enabled: boolean };
+
+/** Where a conversation stands against its cap at one moment. */
+interface Status extends CapSettings, Plan {
+	baseline: Baseline;
+	/** The conversation's size. */
+	tokens: number;
+	/** The size of the prompt or queued message that is about to join the conversation. */
+	incoming: number;
+	/** Whether the cap wants pi to compact now, before that message joins. */
+	isDue: boolean;
+}
+
+/** A virtual model can have a native window of 0, until it has chosen a physical model. */
+function isCapped({ window, native }: Status): boolean {
+	return native > 0 && window < native;
 }
 
 // ---- Rules: what a branch would have cost ----
+//
+// `replayCost` works in three steps. `readWork` turns the branch into turns with known sizes. `replay` goes through
+// them under one cap, and compacts where pi would. `billFor` puts a price on each request that results.
 
 const CACHE_LIFE_MS = 5 * 60_000;
-/** The median of real summaries, which run from 900 to 4,000 tokens. */
+/** The median size of real summaries, which run from 900 to 4,000 tokens. */
 const TYPICAL_SUMMARY = 2700;
 
 type Prices = Model["cost"];
 type Bill = { dollars: number; inputTokens: number; compactions: number };
-type Terms = Omit<Facts, "cap"> & { cost: Prices };
-/** One request: the messages that it adds and their estimate, any compaction just before it, and its reply. */
-type Turn = { added: Message[]; tokens: number; compaction?: Pi.CompactionEntry; reply?: Reply };
-/** A scale is the provider's count over our estimate. `fixed` is the size of system prompt and tools. */
-type Work = { turns: Turn[]; scale: number; ownScales: Map<Message, number>; fixed: number; summary: number };
-/** A replayed request, with the reply and the compaction that were recorded for it. One for a summary has neither. */
-type Replayed = Pick<Turn, "reply" | "compaction"> & { size: number };
 
-/** Each turn starts with the reply before it. The last has none of its own, and stands for pi's check after a run. */
-function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
+/** One recorded request and its reply. */
+interface Turn {
+	/** The messages that this request has and the previous one did not. The first is the previous reply. */
+	added: Message[];
+	/** The estimated size of `added`. */
+	tokens: number;
+	/** The compaction that was recorded just before this request, if any. */
+	compaction?: Pi.CompactionEntry;
+	/** Only the last turn has no reply. That turn stands for pi's check after the last run. */
+	reply?: Reply;
+}
+
+interface RecordedWork {
+	turns: Turn[];
+	/** The provider's token count divided by our estimate, over the whole branch. */
+	scale: number;
+	/** The same ratio for single messages, where the growth of their turn shows it. */
+	messageScales: Map<Message, number>;
+	/** The size of the system prompt and the tool definitions, which no compaction removes. */
+	fixedTokens: number;
+	/** The size to assume for a summary. */
+	summaryTokens: number;
+}
+
+/** A request in a replay, with the reply and compaction that were recorded for it. A summary request has neither. */
+type ReplayedRequest = Pick<Turn, "reply" | "compaction"> & { size: number };
+
+function splitIntoTurns(branch: Pi.SessionEntry[]): Turn[] {
 	const turns: Turn[] = [{ added: [], tokens: 0 }];
 	for (const entry of branch) {
 		const turn = turns.at(-1)!;
@@ -311,50 +377,93 @@ function turnsOf(branch: Pi.SessionEntry[]): Turn[] {
 			turns.push({ added: [message], tokens: 0 });
 		} else if (message) turn.added.push(message);
 	}
-	for (const turn of turns) turn.tokens = estimate(turn.added);
+	for (const turn of turns) turn.tokens = estimateTokens(turn.added);
 	return turns;
 }
 
-/** How much larger the provider found this request than the one before. */
+/** How much larger this turn's request was than the previous one, by the provider's count. */
 function growthOf({ added, reply }: Turn): number {
 	return requestSize(reply) - requestSize(added[0]);
 }
 
-function workOf(turns: Turn[]): Work {
+function readWork(branch: Pi.SessionEntry[]): RecordedWork {
+	const turns = splitIntoTurns(branch);
 	const measured = turns.slice(1).filter((turn) => turn.reply && !turn.compaction && growthOf(turn) >= 0);
-	// Starting both sums at 5,000 keeps a few short messages from setting the scale.
+	// Both sums start at 5,000, so that a few short messages cannot move the scale far from 1.
 	const growth = measured.reduce((sum, turn) => sum + growthOf(turn), 5000);
 	const scale = growth / measured.reduce((sum, { tokens }) => sum + tokens, 5000);
-	const ownScales = new Map<Message, number>();
+	const messageScales = new Map<Message, number>();
 	for (const turn of measured) {
-		for (const message of turn.added) ownScales.set(message, growthOf(turn) / Math.max(1, turn.tokens));
+		for (const message of turn.added) messageScales.set(message, growthOf(turn) / Math.max(1, turn.tokens));
 	}
-	const fixed = Math.max(0, requestSize(turns[0]!.reply) - turns[0]!.tokens * scale);
-	const text = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
-	return { turns, scale, ownScales, fixed, summary: text ? estimate([promptOf(text)]) * scale : TYPICAL_SUMMARY };
+	const fixedTokens = Math.max(0, requestSize(turns[0]!.reply) - turns[0]!.tokens * scale);
+	const lastSummary = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
+	const summaryTokens = lastSummary ? estimateTokens([userMessage(lastSummary)]) * scale : TYPICAL_SUMMARY;
+	return { turns, scale, messageScales, fixedTokens, summaryTokens };
 }
 
-/** What the provider counted for `messages`, as far as its reports show. */
-function weigh(messages: Message[], { scale, ownScales }: Work): number {
-	return messages.reduce((sum, message) => sum + estimate([message]) * (ownScales.get(message) ?? scale), 0);
+/** The size of `messages` as the provider would count it. */
+function scaledSize(messages: Message[], { scale, messageScales }: RecordedWork): number {
+	return messages.reduce((sum, message) => sum + estimateTokens([message]) * (messageScales.get(message) ?? scale), 0);
 }
 
-/** The size of a replayed conversation after `turn`, if it held `size` before. */
-function sizeAfter(size: number, turn: Turn, { scale }: Work): number {
-	// A recorded compaction hides the growth, and is not part of the replay.
+/** The size of a replayed conversation after `turn`, given its `size` before. */
+function sizeAfterTurn(size: number, turn: Turn, { scale }: RecordedWork): number {
+	// The replay leaves out recorded compactions. The provider's counts hide the growth across one, so estimate it.
 	if (turn.compaction) return size + turn.tokens * scale;
-	// A fall took its share of the whole conversation, of which a capped one holds only a part.
+	// The recorded conversation shrank, as after pruning. The replayed one may be smaller, so it shrinks in proportion.
 	if (growthOf(turn) < 0) return size * requestSize(turn.reply) / requestSize(turn.added[0]);
 	return size + growthOf(turn);
 }
 
-/** The price of a request. What no cache serves is billed as in `like`: as plain input, or as a write to the cache. */
-function price(prices: Prices, size: number, cached: number, like: Partial<Usage>): number {
+function summaryRequestSize(summarised: Message[], { scale, summaryTokens }: RecordedWork): number {
+	const transcript = host.serializeConversation(host.convertToLlm(summarised as never));
+	return estimateTokens([userMessage(transcript)]) * scale + summaryTokens;
+}
+
+/** The requests that the work would have taken under the cap in `sizes`, summary requests included. */
+function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
+	const piChecksInRun = !piIsBefore("0.84.4");
+	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(sizes);
+	const requests: ReplayedRequest[] = [];
+	const conversation: Message[] = [];
+	let threshold = usualThreshold;
+	let size = 0;
+	for (const turn of work.turns) {
+		const prompts = turn.added.filter(({ role }) => role === "user");
+		conversation.push(...turn.added.filter(({ role }) => role !== "user"));
+		const isChecked = piChecksInRun || prompts.length > 0 || !turn.reply;
+		const isOver = isChecked && size + turn.tokens > threshold;
+		const summarised = isOver ? messagesToSummarise(conversation, sizes.keepRecentTokens) : [];
+		// If there is too little to summarise, let the conversation grow before looking again. Looking at every turn would
+		// take quadratic time.
+		if (isOver) threshold = Math.max(threshold, size + minimumGrowth / 2);
+		size = sizeAfterTurn(size, turn, work);
+		// When the conversation shrinks, a raised threshold comes down with it, as in `currentBaseline`.
+		threshold = Math.min(threshold, Math.max(usualThreshold, size + minimumGrowth));
+		if (isWorthSummarising(summarised, minimumGrowth)) {
+			requests.push({ size: summaryRequestSize(summarised, work) });
+			conversation.splice(0, summarised.length);
+			const promptTokens = scaledSize(prompts, work);
+			size = work.fixedTokens + work.summaryTokens + scaledSize(conversation, work) + promptTokens;
+			threshold = planFor(sizes, baselineTokens(size, promptTokens, usualThreshold)).threshold;
+		}
+		conversation.push(...prompts);
+		if (turn.reply) requests.push({ size, reply: turn.reply, compaction: turn.compaction });
+	}
+	return requests;
+}
+
+/**
+ * The price of a request of `size` tokens, of which `cached` are read from the cache. The `recorded` usage gives the
+ * output, and says how the other input tokens are split between plain input and cache writes.
+ */
+function priceOf(prices: Prices, size: number, cached: number, recorded: Partial<Usage>): number {
 	const tiers = (prices.tiers ?? []).filter((tier) => size > tier.inputTokensAbove);
 	const rates = tiers.sort((a, b) => a.inputTokensAbove - b.inputTokensAbove).at(-1) ?? prices;
-	const { input = 0, output = 0, cacheWrite = 0, cacheWrite1h = 0 } = like;
+	const { input = 0, output = 0, cacheWrite = 0, cacheWrite1h = 0 } = recorded;
 	let uncachedRate = rates.input;
-	// A provider with no price for writes bills them as input. A write for an hour costs twice as much as input.
+	// A provider with no price for cache writes bills them as input. A one-hour write costs twice as much as input.
 	if (cacheWrite > 0 && rates.cacheWrite > 0) {
 		const writes = (cacheWrite - cacheWrite1h) * rates.cacheWrite + cacheWrite1h * 2 * rates.input;
 		uncachedRate = (input * rates.input + writes) / (input + cacheWrite);
@@ -362,109 +471,78 @@ function price(prices: Prices, size: number, cached: number, like: Partial<Usage
 	return ((size - cached) * uncachedRate + cached * rates.cacheRead + output * rates.output) / 1e6;
 }
 
-/** How much of the request that `last` answered had left the cache by `reply`. Infinity is all of it. */
-function cacheLoss(last: Reply, reply: Reply, compactedAt: number, fixed: number): number {
-	// A compaction hides whether the cache would have held, so the clock decides.
-	if (last.timestamp <= compactedAt) return reply.timestamp - last.timestamp < CACHE_LIFE_MS ? 0 : Infinity;
-	const lost = requestSize(last) - reply.usage.cacheRead;
-	return lost > 0.9 * (requestSize(last) - fixed) ? Infinity : lost;
-}
-
-/** The size of the request that summarises `old`. */
-function summarySize(old: Message[], { scale, summary }: Work): number {
-	const transcript = host.serializeConversation(host.convertToLlm(old as never));
-	return estimate([promptOf(transcript)]) * scale + summary;
-}
-
-/** The requests that the work takes if its conversation is compacted under `facts`. */
-function replay(work: Work, facts: Facts): Replayed[] {
-	const checksInRun = !piIsBefore("0.84.4");
-	const { threshold: line, stretch } = planFor(facts);
-	const requests: Replayed[] = [];
-	const context: Message[] = [];
-	let threshold = line;
-	let size = 0;
-	for (const turn of work.turns) {
-		const prompts = turn.added.filter(({ role }) => role === "user");
-		context.push(...turn.added.filter(({ role }) => role !== "user"));
-		const isChecked = checksInRun || prompts.length > 0 || !turn.reply;
-		const isOver = isChecked && size + turn.tokens > threshold;
-		const old = isOver ? summarisable(context, facts.keepRecentTokens) : [];
-		// Not looking again at every turn keeps the replay linear.
-		if (isOver) threshold = Math.max(threshold, size + stretch / 2);
-		size = sizeAfter(size, turn, work);
-		// The floor falls with the size.
-		threshold = Math.min(threshold, Math.max(line, size + stretch));
-		if (isWorthSummarising(old, stretch)) {
-			requests.push({ size: summarySize(old, work) });
-			context.splice(0, old.length);
-			const prompt = weigh(prompts, work);
-			size = work.fixed + work.summary + weigh(context, work) + prompt;
-			threshold = planFor(facts, leftIn(size, prompt, line)).threshold;
-		}
-		context.push(...prompts);
-		if (turn.reply) requests.push({ size, reply: turn.reply, compaction: turn.compaction });
-	}
-	return requests;
+/** How many tokens of the `previous` reply's request had left the real cache by the time of `reply`, or Infinity. */
+function tokensLostFromCache(previous: Reply, reply: Reply, compactedAt: number, fixedTokens: number): number {
+	// After a recorded compaction the cache missed in any case, so the length of the pause has to decide.
+	if (previous.timestamp <= compactedAt) return reply.timestamp - previous.timestamp < CACHE_LIFE_MS ? 0 : Infinity;
+	const lost = requestSize(previous) - reply.usage.cacheRead;
+	// If nearly the whole conversation was lost, the cache had expired, and it would have under any cap.
+	return lost > 0.9 * (requestSize(previous) - fixedTokens) ? Infinity : lost;
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(requests: Replayed[], { fixed, summary }: Work, prices: Prices): Bill {
-	const cacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
-	// An older pi has a summary request written to the cache, like any other.
-	const summaryUsage = piIsBefore("0.82.0") ? { ...cacheHit?.usage, output: summary } : { output: summary };
+function billFor(requests: ReplayedRequest[], { fixedTokens, summaryTokens }: RecordedWork, prices: Prices): Bill {
+	const lastCacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
+	// Before 0.82.0, pi has the provider write a summary request to the cache, so it is billed like any other request.
+	const summaryUsage = { ...piIsBefore("0.82.0") ? lastCacheHit?.usage : {}, output: summaryTokens };
 	const bill = { dollars: 0, inputTokens: 0, compactions: 0 };
-	const cache = new Map<string, { reply: Reply; size: number }>();
+	const cacheByModel = new Map<string, { reply: Reply; size: number }>();
 	let compactedAt = -1;
 	for (const { size, reply, compaction } of requests) {
 		bill.inputTokens += size;
 		if (!reply) {
-			bill.dollars += price(prices, size, 0, summaryUsage);
+			bill.dollars += priceOf(prices, size, 0, summaryUsage);
 			bill.compactions++;
-			cache.clear();
+			cacheByModel.clear();
 			continue;
 		}
 		if (compaction) compactedAt = Date.parse(compaction.timestamp);
-		const last = cache.get(reply.model);
-		const held = last ? last.size - cacheLoss(last.reply, reply, compactedAt, fixed) : 0;
-		const cached = Math.min(size, Math.max(held, Math.min(fixed, reply.usage.cacheRead)));
-		bill.dollars += price(prices, size, cached, reply.usage);
-		if (cacheHit) cache.set(reply.model, { reply, size });
+		const previous = cacheByModel.get(reply.model);
+		const kept = previous ? previous.size - tokensLostFromCache(previous.reply, reply, compactedAt, fixedTokens) : 0;
+		// The system prompt and the tools stay in the cache across a compaction.
+		const cached = Math.min(size, Math.max(kept, Math.min(fixedTokens, reply.usage.cacheRead)));
+		bill.dollars += priceOf(prices, size, cached, reply.usage);
+		// A branch without one cache hit is taken to have no cache.
+		if (lastCacheHit) cacheByModel.set(reply.model, { reply, size });
 	}
 	return bill;
 }
 
 /** The usage that pi recorded for the replies and summaries on `branch`. */
-function usageOn(branch: Pi.SessionEntry[]): Usage[] {
+function recordedUsage(branch: Pi.SessionEntry[]): Usage[] {
 	return branch.flatMap((entry) => {
 		if (entry.type === "compaction") return entry.usage ?? [];
 		return entry.type === "message" && entry.message.role === "assistant" ? entry.message.usage ?? [] : [];
 	});
 }
 
-function paidOn(branch: Pi.SessionEntry[]): Bill {
-	const usages = usageOn(branch);
+function recordedBill(branch: Pi.SessionEntry[]): Bill {
+	const usages = recordedUsage(branch);
 	return {
 		dollars: usages.reduce((sum, usage) => sum + usage.cost.total, 0),
-		inputTokens: usages.reduce((sum, usage) => sum + inputOf(usage), 0),
+		inputTokens: usages.reduce((sum, usage) => sum + totalInput(usage), 0),
 		compactions: branch.filter(({ type }) => type === "compaction").length,
 	};
 }
 
-/** What pi recorded for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
-export function replayCost(branch: Pi.SessionEntry[], terms: Terms, caps: number[]): { paid: Bill; bills: Bill[] } {
-	const work = workOf(turnsOf(branch));
-	const bills = caps.map((cap) => billFor(replay(work, { ...terms, cap }), work, terms.cost));
-	return { paid: paidOn(branch), bills };
+/** What was paid for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
+export function replayCost(
+	branch: Pi.SessionEntry[],
+	settings: Omit<WindowSizes, "cap"> & { cost: Prices },
+	caps: number[],
+): { paid: Bill; bills: Bill[] } {
+	const work = readWork(branch);
+	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }), work, settings.cost));
+	return { paid: recordedBill(branch), bills };
 }
 
 // ---- Text: the cost table ----
 
-/** For a model with no prices: the ratios that providers commonly bill. A "dollar" is then an input token. */
-const WEIGHTS = { input: 1e6, cacheRead: 0.1e6, cacheWrite: 1.25e6, output: 5e6 };
+/** Prices for a model that has none, in the ratios that providers commonly bill. One input token costs 1. */
+const TOKEN_WEIGHTS = { input: 1e6, cacheRead: 0.1e6, cacheWrite: 1.25e6, output: 5e6 };
 const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
 
-function count(tokens: number): string {
+function withCommas(tokens: number): string {
 	return String(Math.round(tokens)).replace(/\B(?=(\d{3})+$)/g, ",");
 }
 
@@ -473,15 +551,16 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const tier = windowFor("price-tier", model);
 	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
 	const isPriced = model.cost.input > 0 || model.cost.output > 0;
-	const prices = isPriced ? model.cost : WEIGHTS;
+	const prices = isPriced ? model.cost : TOKEN_WEIGHTS;
 	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b));
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
-	const repriced = usageOn(branch).reduce((sum, used) => sum + price(prices, inputOf(used), used.cacheRead, used), 0);
+	const repriced = recordedUsage(branch)
+		.reduce((sum, usage) => sum + priceOf(prices, totalInput(usage), usage.cacheRead, usage), 0);
 	const wasAtOtherPrices = isPriced && Math.abs(paid.dollars - repriced) > 0.02 * repriced;
-	const lacksSummaries = branch.some((entry) => entry.type === "compaction" && !entry.usage && !entry.fromHook);
-	const remark = lacksSummaries ? "plus summaries: pi recorded no cost" : "";
+	const lacksSummaryCost = branch.some((entry) => entry.type === "compaction" && !entry.usage && !entry.fromHook);
+	const remark = lacksSummaryCost ? "plus summaries: pi recorded no cost" : "";
 
-	const figure = (amount: number) => isPriced ? `$${amount.toFixed(2)}` : count(amount);
+	const figure = (amount: number) => isPriced ? `$${amount.toFixed(2)}` : withCommas(amount);
 	const actual = figure(isPriced ? paid.dollars : repriced);
 	const highest = Math.max(...bills.map(({ dollars }) => dollars));
 	const width = Math.max(6, actual.length, figure(highest).length);
@@ -507,19 +586,23 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 
 // ---- Text: warnings ----
 
-const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will compact and meter at the native window. ` +
-	"Look for a newer context-cap.ts.";
-const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
-	"settings.json, are whole numbers. Mend them, then run /reload.";
-const KEPT_WHOLE = "pi keeps that whole until newer messages push it out.";
+/** Only the first warning of each `kind` is shown. */
+type Warning = { kind: string; text: string };
 
-/** What keeps the cap from acting at all, and what to change. */
-function obstacleTo(status: Status, newest?: Message): Warning | undefined {
+const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will use the native window for compaction and in the ` +
+	"footer. Look for a newer context-cap.ts.";
+const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
+	"settings.json, are whole numbers. Fix them, then run /reload.";
+const KEPT_WHOLE = "pi keeps that message whole until newer messages push it out.";
+
+/** Warns if something keeps the cap from acting at all, and says what to change. */
+function inactiveWarning(status: Status, newest?: Message): Warning | undefined {
 	if (status.cap < status.native && Number.isNaN(status.window)) return { kind: "settings", text: BAD_SETTINGS };
 	if (!isCapped(status)) return;
 	if (!status.enabled) {
 		return { kind: "disabled", text: "auto-compaction is off, so the cap cannot act. Turn it on in /settings." };
 	}
+	// From 0.80.0 to 0.84.2, pi never compacts if the server reports no usage.
 	const piNeedsUsage = !piIsBefore("0.80.0") && piIsBefore("0.84.3");
 	if (piNeedsUsage && newest?.role === "assistant" && newest.stopReason === "stop" && !requestSize(newest)) {
 		const text = "this server reports no usage, so the cap cannot act. Have it report usage, or update pi.";
@@ -527,111 +610,121 @@ function obstacleTo(status: Status, newest?: Message): Warning | undefined {
 	}
 }
 
-function raiseWarning({ cap, window, reserveTokens, keepRecentTokens }: Status): Warning | undefined {
+function raisedCapWarning({ cap, window, reserveTokens, keepRecentTokens }: Status): Warning | undefined {
 	if (window > cap) {
-		const text = `a cap of ${count(cap)} leaves no room to work beside pi's reserveTokens (${count(reserveTokens)}) ` +
-			`and keepRecentTokens (${count(keepRecentTokens)}), so it is raised to ${count(window)}. ` +
-			`For a smaller cap, lower those under "compaction" in settings.json.`;
+		const text = `a cap of ${withCommas(cap)} leaves no room to work beside pi's reserveTokens ` +
+			`(${withCommas(reserveTokens)}) and keepRecentTokens (${withCommas(keepRecentTokens)}), so it is raised to ` +
+			`${withCommas(window)}. For a smaller cap, lower those under "compaction" in settings.json.`;
 		return { kind: "raised", text };
 	}
 }
 
-/** Names the one message, if there is one, without which a conversation of `tokens` would have room to grow. */
-function culpritIn(messages: Message[], tokens: number, status: Status): string | undefined {
-	const sizes = messages.map((message) => message.role === "system" ? 0 : estimate([message]));
+/** Describes the largest message, if it alone keeps a conversation of `tokens` from having room under the cap. */
+function describeOversizedMessage(messages: Message[], tokens: number, status: Status): string | undefined {
+	const sizes = messages.map((message) => message.role === "system" ? 0 : estimateTokens([message]));
 	const largest = sizes.reduce((a, b) => Math.max(a, b), 0);
-	const line = planFor(status).threshold;
-	if (largest <= status.keepRecentTokens || tokens - largest + status.stretch > line) return;
+	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(status);
+	if (largest <= status.keepRecentTokens || tokens - largest + minimumGrowth > usualThreshold) return;
 	const { role } = messages[sizes.indexOf(largest)]!;
 	const name = role === "user" ? "a paste" : role === "toolResult" ? "a tool result" : "a message";
-	return `${name} of about ${count(Math.round(largest / 1000) * 1000)} tokens`;
+	return `${name} of about ${withCommas(Math.round(largest / 1000) * 1000)} tokens`;
 }
 
-/** Why the line has moved: a `cause` for the status, and a warning that adds the remedy. */
-function postponement(status: Status, messages: Message[]): Warning & { cause: string } {
-	const waits = `waits until ${count(status.threshold)} tokens`;
-	if (status.floor.isFailure) {
+/** Explains why the threshold is higher than usual. The status shows the `cause`, and the warning adds the remedy. */
+function postponedWarning(status: Status, messages: Message[]): Warning & { cause: string } {
+	const waits = `waits until ${withCommas(status.threshold)} tokens`;
+	if (status.baseline.isFailure) {
 		const cause = "the last compaction failed or was cancelled";
-		return { kind: "failed", cause, text: `${cause}, so the next one ${waits}. Mend the cause, then run /compact.` };
+		return { kind: "failed", cause, text: `${cause}, so the next one ${waits}. Fix the cause, then run /compact.` };
 	}
-	const culprit = culpritIn(messages, status.floor.tokens, status);
-	if (culprit) {
-		const cause = `${culprit} leaves no room`;
+	const oversized = describeOversizedMessage(messages, status.baseline.tokens, status);
+	if (oversized) {
+		const cause = `${oversized} leaves no room`;
 		const text = `${cause} under the cap, so the next compaction ${waits}. ${KEPT_WHOLE}`;
 		return { kind: "large message", cause, text };
 	}
-	const cause = `the last compaction left ${count(status.floor.tokens)} tokens`;
+	const cause = `the last compaction left ${withCommas(status.baseline.tokens)} tokens`;
 	const text = `${cause}, too little room under the cap, so the next one ${waits}. ` +
 		"Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.";
 	return { kind: "no room", cause, text };
 }
 
-/** Why the conversation may pass the cap, or has. */
-function waitWarning(status: Status, messages: Message[]): Warning | undefined {
-	const { cap, window, threshold, tokens, floor } = status;
-	// A raised cap is tight by nature, and has had its warning.
-	if (status.isPostponed && (floor.isFailure || window === cap || threshold > window)) {
-		return postponement(status, messages);
+/** Warns if the conversation may grow past the cap, or already has, and says why. */
+function pastCapWarning(status: Status, messages: Message[]): Warning | undefined {
+	const { cap, window, threshold, tokens, baseline } = status;
+	// A raised cap always has little room, and the user has been warned of that. So a small postponement is not reported.
+	if (status.isPostponed && (baseline.isFailure || window === cap || threshold > window)) {
+		return postponedWarning(status, messages);
 	}
 	if (!isCapped(status) || status.isDue || tokens <= window) return;
-	// What is about to be worth a summary will bring it back under the cap.
-	if (tokens - estimate(summarisable(messages, status.keepRecentTokens)) <= window) return;
-	const over = `at ${count(tokens)} tokens the conversation is over the cap, but pi has nothing to summarise yet`;
-	const culprit = culpritIn(messages, tokens, status);
-	if (culprit) return { kind: "large message", text: `${over}: it holds ${culprit}. ${KEPT_WHOLE}` };
+	// Stay silent if summarising the older messages, once there are enough of them, will bring it back under the cap.
+	if (tokens - estimateTokens(messagesToSummarise(messages, status.keepRecentTokens)) <= window) return;
+	const over = `at ${withCommas(tokens)} tokens the conversation is over the cap, but pi has nothing to summarise yet`;
+	const oversized = describeOversizedMessage(messages, tokens, status);
+	if (oversized) return { kind: "large message", text: `${over}: it holds ${oversized}. ${KEPT_WHOLE}` };
 	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
 }
 
-const OUTCOMES = {
+const NEW_CAP = "new cap";
+/** How the warning for a new cap ends. A router's choice shows only as pi starts to compact, too late to warn first. */
+const NEW_CAP_ENDINGS = {
 	idle: `the next prompt compacts it. To keep it whole, run /${NAME} off.`,
 	running: `pi compacts it by the end of this run. To keep it whole, run /${NAME} off, and cancel the compaction ` +
 		"if it has begun.",
 	routed: `pi compacts it now. To keep it whole, cancel that and run /${NAME} off.`,
 };
 
-/** For a conversation that has just come under a cap. A router's choice shows too late to ask first. */
-function arrivalWarning(status: Status, when: keyof typeof OUTCOMES): Warning | undefined {
+/** Warns if a switch, a command or a resume has put the conversation under a cap that it already exceeds. */
+function newCapWarning(status: Status, situation: keyof typeof NEW_CAP_ENDINGS): Warning | undefined {
 	const { model, window, threshold, tokens } = status;
 	if (!status.isDue || tokens <= threshold) return;
-	const text = `the conversation holds ${count(tokens)} tokens and ${printable(model.id)} is capped at ` +
-		`${count(window)}, so ${OUTCOMES[when]}`;
-	return { kind: `arrival: ${keyOf(model)} at ${window}`, text };
+	const text = `the conversation holds ${withCommas(tokens)} tokens and ${printable(model.id)} is capped at ` +
+		`${withCommas(window)}, so ${NEW_CAP_ENDINGS[situation]}`;
+	return { kind: `${NEW_CAP} ${keyOf(model)} ${window}`, text };
 }
 
 // ---- Text: the status ----
 
-function describeStart(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
+/** The notice at start-up. There is none if no model at all is capped. */
+function describeStartup(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
 	const others = catalog.filter((model) => !status || keyOf(model) !== keyOf(status.model));
 	const total = others.filter((model) => windowFor(ruleFor(model, config).size, model) < model.contextWindow).length;
 	if (status && isCapped(status)) {
 		const { model, window, native } = status;
-		return `capped ${total + 1} model(s); ${printable(model.id)} at ${count(window)} of ${count(native)}`;
+		return `capped ${total + 1} model(s); ${printable(model.id)} at ${withCommas(window)} of ${withCommas(native)}`;
 	}
 	if (!total) return;
 	if (!status) return `capped ${total} model(s)`;
-	const until = status.model.api === "pi-virtual" ? " until it routes to a capped model" : "";
+	const until = status.model.api === VIRTUAL_API ? " until it routes to a capped model" : "";
 	return `capped ${total} model(s); ${printable(status.model.id)} is not capped${until}`;
 }
 
-function describeLine(status: Status, messages: Message[]): string {
+function describeThreshold(status: Status, messages: Message[]): string {
 	if (!status.enabled) return "never: auto-compaction is off";
-	const clauses = [count(status.threshold)];
-	if (status.isPostponed) clauses.push(`as ${postponement(status, messages).cause}`);
+	const clauses = [withCommas(status.threshold)];
+	if (status.isPostponed) clauses.push(`as ${postponedWarning(status, messages).cause}`);
 	const isOver = isCapped(status) && status.tokens > status.threshold;
 	if (isOver && !status.isDue) clauses.push("but pi has nothing to summarise yet");
 	return clauses.join(", ");
 }
 
-function describe(status: Status, messages: Message[], config: Config, catalog: Model[], used?: number | null): string {
+/** The answer to a bare /context-cap. `used` is the token count that pi's footer shows. */
+function describeStatus(
+	status: Status,
+	messages: Message[],
+	config: Config,
+	catalog: Model[],
+	used?: number | null,
+): string {
 	const { model, native, cap, window, rule } = status;
-	const raised = window > cap ? `, raised from ${count(cap)} to fit reserveTokens and keepRecentTokens` : "";
-	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => names(key, m)));
+	const raised = window > cap ? `, raised from ${withCommas(cap)} to fit reserveTokens and keepRecentTokens` : "";
+	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => keyMatches(key, m)));
 	return [
 		printable(keyOf(model)),
-		`native window  ${native > 0 ? count(native) : "unknown until the router has picked a model"}`,
-		`cap            ${isCapped(status) ? count(window) : "none"}${raised}`,
-		...native > 0 ? [`compacts at    ${describeLine(status, messages)}`] : [],
-		`used so far    ${typeof used === "number" ? count(used) : "unknown until the next reply"}`,
+		`native window  ${native > 0 ? withCommas(native) : "unknown until the router has chosen a model"}`,
+		`cap            ${isCapped(status) ? withCommas(window) : "none"}${raised}`,
+		...native > 0 ? [`compacts at    ${describeThreshold(status, messages)}`] : [],
+		`used so far    ${typeof used === "number" ? withCommas(used) : "unknown until the next reply"}`,
 		`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
 	].join("\n  ");
@@ -639,41 +732,46 @@ function describe(status: Status, messages: Message[], config: Config, catalog: 
 
 // ---- Config ----
 
-/** Lays a config text over `base`, key by key, and `models` entry by entry. `source` is where the text came from. */
+/** `base` with the settings in `text` applied: key by key, and `models` entry by entry. `source` names the file. */
 export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
 	const config = { ...base, models: new Map(base.models), warnings: [...base.warnings] };
 	source = printable(source);
-	for (const [key, value] of settingsOf(text)) {
+	for (const [key, value] of parseSettings(text)) {
 		if (key === "cap") {
 			config.cap = { value: parseSize(value, key), source };
 		} else if (key === "appliesOver") {
 			const wanted = `a token count from 1,000 up, like "200k", or 0 for any window`;
-			const size = value === 0 || value === "0" ? 0 : readSize(value, key, wanted);
-			if (typeof size !== "number") wrong(key, value, wanted);
+			const size = value === 0 || value === "0" ? 0 : parseSizeOrReject(value, key, wanted);
+			if (typeof size !== "number") rejectValue(key, value, wanted);
 			config.appliesOver = { value: size, source };
 		} else if (key === "matchPatterns") {
-			config.matchPatterns = { value: patternsOf(value, key, `a list like ["claude", "gpt-5*"]`), source };
+			config.matchPatterns = { value: parsePatterns(value, key, `a list like ["claude", "gpt-5*"]`), source };
 		} else if (key === "models") {
-			for (const [id, size] of entriesOf(value, key, `{ "claude-opus-4-6": "150k" }`)) {
+			for (const [id, size] of parseEntries(value, key, `{ "claude-opus-4-6": "150k" }`)) {
 				const entry = { key: id.trim(), value: parseSize(size, `models[${quote(id)}]`), source };
+				// Deleting first moves the key to the end of the map, where it wins a tie in `ruleFor`.
 				config.models.delete(entry.key.toLowerCase());
 				config.models.set(entry.key.toLowerCase(), entry);
 			}
-		} else config.warnings.push(`Skipped in ${source}: ${unknownKey(key)}`);
+		} else config.warnings.push(`Skipped in ${source}: ${describeUnknownKey(key)}`);
 	}
 	return config;
 }
 
-// ---- Shared: this section stands identically in provenance.ts and context-cap.ts ----
+// ---- Shared: this section is identical in provenance.ts and context-cap.ts ----
 
 const MAX_FILE_BYTES = 1_000_000;
 const MAX_DEPTH = 32;
-/** A comment, a string, a bare word, any other sign, or the end. Comments and strings match even if never closed. */
+/**
+ * One token of JSONC: a comment, a string, a bare word, any other character, or the end of the text. A comment or a
+ * string matches even if it is never closed, so that the parser can report it.
+ */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
 
+/** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
 
-/** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
+/** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
 	const [head = "", ...parts] = pattern.toLowerCase().split("*");
 	const subject = text.toLowerCase();
@@ -688,18 +786,19 @@ export function matchesGlob(pattern: string, text: string): boolean {
 	return subject.startsWith(head) && subject.slice(at).endsWith(tail);
 }
 
-/** Escapes whatever could break a line or steer a terminal. */
+/** Escapes line breaks and control characters, so that a model id or a path cannot garble a note or the terminal. */
 function printable(text: string): string {
 	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
+/** A value as an error message shows it: as JSON, cut to 80 characters. */
 function quote(value: unknown): string {
 	const text = typeof value === "number" ? String(value) : JSON.stringify(value) ?? "nothing";
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-/** Parses JSON with comments and trailing commas. Text with no value in it gives `undefined`. */
+/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
@@ -749,7 +848,10 @@ export function parseJsonc(text: string): unknown {
 	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
-/** Reads UTF-16 of either order, or UTF-8 in which any stray byte is Latin-1. A byte-order mark stays, as a space. */
+/**
+ * Reads a text file as editors save it: UTF-16 in either byte order, or UTF-8, where an invalid byte is read as
+ * Latin-1. A byte-order mark stays in the text, and `parseJsonc` skips it as white space.
+ */
 function readText(path: string): string {
 	const stats = statSync(path);
 	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
@@ -758,11 +860,11 @@ function readText(path: string): string {
 	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
 	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
 	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
-	const sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
-	return bytes.toString("latin1").replace(sequence, (found) => Buffer.from(found, "latin1").toString());
+	const utf8Sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
+	return bytes.toString("latin1").replace(utf8Sequence, (found) => Buffer.from(found, "latin1").toString());
 }
 
-/** Lays the file at `path`, if there is one, over `base`. Any error names the file. */
+/** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
 		return parseConfig(readText(path), path, base);
@@ -774,32 +876,34 @@ function readConfig(path: string, base: Config): Config {
 	}
 }
 
-function wrong(field: string, value: unknown, wanted: string): never {
+function rejectValue(field: string, value: unknown, wanted: string): never {
 	throw new TypeError(`${field} is ${quote(value)}; expected ${wanted}`);
 }
 
-/** An object's entries, without remarks such as `$schema` and `_note`. */
-function entriesOf(value: unknown, field: string, example: string): [string, unknown][] {
-	if (typeof value !== "object" || !value || Array.isArray(value)) wrong(field, value, `an object like ${example}`);
+/** The entries of a JSON object, without the keys that people use as comments, such as `$schema` and `_note`. */
+function parseEntries(value: unknown, field: string, example: string): [string, unknown][] {
+	if (typeof value !== "object" || !value || Array.isArray(value)) {
+		rejectValue(field, value, `an object like ${example}`);
+	}
 	return Object.entries(value).filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
 }
 
-function patternsOf(value: unknown, field: string, wanted: string): string[] {
-	if (!Array.isArray(value)) wrong(field, value, wanted);
+function parsePatterns(value: unknown, field: string, wanted: string): string[] {
+	if (!Array.isArray(value)) rejectValue(field, value, wanted);
 	const bad = value.findIndex((item) => typeof item !== "string" || !item.trim());
-	if (bad >= 0) wrong(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
+	if (bad >= 0) rejectValue(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
 	return value.map((item) => item.trim());
 }
 
-/** The settings in a config text. A known key comes under its proper spelling. */
-function settingsOf(text: string): [string, unknown][] {
+/** The keys and values in a config text. A known key in another letter case is returned as `KEYS` spells it. */
+function parseSettings(text: string): [string, unknown][] {
 	const json = parseJsonc(text);
-	const entries = json === undefined ? [] : entriesOf(json, "the file's content", `{ "${KEYS[0]}": … }`);
+	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
 }
 
-/** Suggests a key only if it has most of its letters in common with the typed one. */
-function unknownKey(typed: string): string {
+/** Lists the known keys, and suggests one if it shares most of its letters with the `typed` key. */
+function describeUnknownKey(typed: string): string {
 	const close = KEYS.find((key) => {
 		let unmatched = key.toLowerCase();
 		for (const letter of typed.toLowerCase()) unmatched = unmatched.replace(letter, "");
@@ -812,35 +916,43 @@ function globalFile(): string {
 	return join(host.getAgentDir(), "extensions", `${NAME}.json`);
 }
 
-/** The project's file, if pi trusts the project. A pi that has no notion of trust loads any project's extensions. */
+/**
+ * The project's config file, unless pi distrusts the project. Before 0.79.1, pi has no project trust and loads any
+ * project's extensions, so the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
+ */
 function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** For changes in pi that no feature shows, all of them before 1.0. */
+/** Compares pi's version, for the changes in pi that feature detection cannot find. All of them came before 1.0. */
 function piIsBefore(release: `0.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);
 }
 
-function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
-	// A terminal may be cleared just after a session starts, so what must be read waits for that.
+/** Shows the user a message. It never reaches the model. */
+function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
+	// pi may redraw the terminal just after a session starts, which would erase a warning. So warnings wait a moment.
 	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
-	// Standard output belongs to print and JSON modes, and a terminal in raw mode to a subagent's parent.
+	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
+	// mode, this session is a subagent, and writing would garble its parent's screen.
 	else if (!process.stdin.isRaw) process.stderr.write(`${NAME}: ${text}\n`);
 }
 
 // ---- End of the shared section ----
 
-// ---- pi's insides ----
+// ---- pi's internals: reaching the session ----
 
 type Undo = () => void;
 
-/** pi hands an extension no session, but `ctx.getContextUsage()` calls a method of it. */
-function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
-	// Under Bun, `host` can be a second copy of an older pi, so the class is also sought among the loaded modules.
+/**
+ * pi does not give an extension its `AgentSession`. But `ctx.getContextUsage()` calls a method of that session, so this
+ * replaces the method for one call, and notes what `this` was.
+ */
+function findSession(ctx: Pi.ExtensionContext): Pi.AgentSession {
+	// When pi 0.73.1 runs on Bun, `host` can be a second copy of pi. So also try the class in each loaded module.
 	const { cache } = createRequire(import.meta.url);
 	const paths = process.versions.bun ? Object.keys(cache).filter((path) => path.endsWith("agent-session.js")) : [];
 	const found: Pi.AgentSession[] = [];
@@ -856,73 +968,111 @@ function sessionOf(ctx: Pi.ExtensionContext): Pi.AgentSession {
 		}
 		if (found[0]) return found[0];
 	}
-	throw new Error("its session is out of reach");
+	throw new Error("the extension cannot reach pi's session");
 }
 
-/** Lays `methods` over those of this one session. In them, `super` is what the session had before. */
-function override(session: Pi.AgentSession, methods: object): Undo {
+/** Overrides methods of this one session, by inserting `methods` as its prototype. There, `super` has the originals. */
+function overrideMethods(session: Pi.AgentSession, methods: object): Undo {
 	Object.setPrototypeOf(methods, Object.getPrototypeOf(session));
 	Object.setPrototypeOf(session, methods);
 	return () => {
-		// Another extension may have laid its own over ours since.
-		let above = session;
-		while (above && Object.getPrototypeOf(above) !== methods) above = Object.getPrototypeOf(above);
-		if (above) Object.setPrototypeOf(above, Object.getPrototypeOf(methods));
+		// Another extension may have inserted a prototype of its own since, so find ours in the chain.
+		let child = session;
+		while (child && Object.getPrototypeOf(child) !== methods) child = Object.getPrototypeOf(child);
+		if (child) Object.setPrototypeOf(child, Object.getPrototypeOf(methods));
 	};
 }
 
-/** Sessions can share their settings, so this one gets a view of its own, with another `getCompactionSettings`. */
+/** Replaces `getCompactionSettings` for this one session. It needs a proxy: sessions can share a settings manager. */
 function overrideSettings(session: Pi.AgentSession, getCompactionSettings: (model?: Model) => object): Undo {
 	const { settingsManager } = session;
-	const view = new Proxy(settingsManager, {
+	const proxy = new Proxy(settingsManager, {
 		get(target, key) {
 			const value = key === "getCompactionSettings" ? getCompactionSettings : Reflect.get(target, key);
 			return typeof value === "function" ? value.bind(target) : value;
 		},
 	});
-	Object.assign(session, { settingsManager: view });
-	return () => session.settingsManager === view && Object.assign(session, { settingsManager });
+	Object.assign(session, { settingsManager: proxy });
+	return () => session.settingsManager === proxy && Object.assign(session, { settingsManager });
 }
 
-/** Before 0.75.4, pi runs a run's hooks, stores its messages and compacts after it in this chain of promises. */
+/**
+ * Before 0.75.4, pi handles a run's events in this chain of promises: it calls the hooks, stores the messages, and at
+ * the end compacts. The chain can still be at work when `prompt()` has returned and `isStreaming` is false.
+ */
 function eventQueueOf(session: Pi.AgentSession): Promise<void> | undefined {
 	return Reflect.get(session, "_agentEventQueue");
 }
 
-/** Has the session ask `cap` when to compact and what its meter shows. Each step yields its own undoing. */
+/**
+ * pi's compaction settings, or `undefined` if pi rejects them, which pi reports itself. Before 0.86.0, pi accepts a
+ * number in quotes, so this does too.
+ */
+function readCompactionSettings(manager: Pi.SettingsManager, model?: Model) {
+	let settings: ReturnType<typeof manager.getCompactionSettings>;
+	try {
+		settings = manager.getCompactionSettings(model);
+	} catch {
+		return;
+	}
+	const { enabled, reserveTokens, keepRecentTokens } = settings;
+	if (reserveTokens === undefined) throw new Error("pi's settings have no reserveTokens");
+	return { enabled, reserveTokens: Number(reserveTokens), keepRecentTokens: Number(keepRecentTokens) };
+}
+
+/** From 0.99.0, the footer caches its figures until the model object changes. An equal copy makes it reread them. */
+function refreshFooter(session: Pi.AgentSession, ctx: Pi.ExtensionContext): void {
+	if (ctx.mode === "tui" && ctx.model) session.agent.state.model = { ...ctx.model };
+}
+
+// ---- pi's internals: making pi compact at the cap ----
+
+/**
+ * Makes the session ask `cap` when to compact and which window to show. Each step yields a function that undoes it, so
+ * that the earlier steps can be undone if a later one throws.
+ *
+ * At each check, pi reads its settings, and compacts if tokens > window - reserveTokens. A reserve larger than the
+ * window therefore forces a compaction. With a native window of 1,000,000 and a cap of 200,000:
+ *
+ *   At 150,000 tokens, pi gets the true reserve.     150,000 > 1,000,000 - 16,384 is false.
+ *   At 190,000 tokens, pi gets the forced reserve.   190,000 > 1,000,000 - 1,000,001 is true, so pi compacts.
+ */
 function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
-	let compactions = 0;
-	// A compaction replaces the messages with the session file's, so it must not start while the file lacks one.
+	let compactionsStarted = 0;
+	// Before 0.75.4, pi may store a message long after it joined the conversation. A compaction reloads the conversation
+	// from the session file, which would drop that message. So the cap forces none until pi has caught up.
 	let newestMessageEnd: object | undefined;
-	const handled = new WeakSet<object>();
-	const hasUnstoredMessage = () => newestMessageEnd !== undefined && !handled.has(newestMessageEnd);
+	const handledMessageEnds = new WeakSet<object>();
+	const hasUnstoredMessage = () => newestMessageEnd !== undefined && !handledMessageEnds.has(newestMessageEnd);
+
+	yield overrideSettings(session, (selected) => {
+		const dueStatus = cap.guard(() => cap.onCheck(routedTo));
+		const settings = settingsManager.getCompactionSettings(selected);
+		if (!dueStatus || session.isCompacting || hasUnstoredMessage()) return settings;
+		// pi passes this object on to the compaction and to other extensions, which size the summary by its reserve. So
+		// the getter gives the true reserve again as soon as a compaction has started.
+		const startedBefore = compactionsStarted;
+		const get = () => compactionsStarted === startedBefore ? dueStatus.native + 1 : settings.reserveTokens;
+		return Object.defineProperty({ ...settings }, "reserveTokens", { get });
+	});
 	yield session.agent.subscribe((event) => {
 		if (event.type === "message_end" && eventQueueOf(session)) newestMessageEnd = event;
 	});
-	// pi compacts above the window less the reserve, so a reserve larger than the window is a yes, whatever pi counts.
-	yield overrideSettings(session, (selected) => {
-		const due = cap.guard(() => cap.onCheck(routedTo));
-		const own = settingsManager.getCompactionSettings(selected);
-		if (!due || session.isCompacting || hasUnstoredMessage()) return own;
-		// A compaction that starts is handed this object too, and needs the true reserve.
-		const before = compactions;
-		const get = () => compactions === before ? due.native + 1 : own.reserveTokens;
-		return Object.defineProperty({ ...own }, "reserveTokens", { get });
-	});
 	yield session.subscribe((event) => {
-		if (event.type === "message_end") handled.add(event);
-		if (event.type === "compaction_start") compactions++;
-		if (event.type === "compaction_end") cap.guard(() => cap.onCompaction(event));
+		if (event.type === "message_end") handledMessageEnds.add(event);
+		if (event.type === "compaction_start") compactionsStarted++;
+		if (event.type === "compaction_end") cap.guard(() => cap.onCompactionEnd(event));
 	});
-	yield override(session, {
+	yield overrideMethods(session, {
+		// The footer, `ctx.getContextUsage()` and RPC's `get_session_stats` all read this.
 		getContextUsage() {
 			const usage = super.getContextUsage();
 			const window = usage && cap.guard(() => cap.window());
 			return window ? { ...usage, contextWindow: window, percent: usage.tokens && 100 * usage.tokens / window } : usage;
 		},
-		// The model that a router has just chosen shows nowhere else.
+		// From 0.99.0, this argument is the only place that shows which model a virtual model has just chosen.
 		_exceedsCompactionThreshold(model: Model, ...rest: unknown[]) {
 			routedTo = model;
 			try {
@@ -931,58 +1081,82 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 				routedTo = undefined;
 			}
 		},
-		// pi aborts a session before it says that the session is closing.
+		// pi aborts a closing session before it emits `session_shutdown`. A compaction that ends this way needs no warning.
 		abort(...args: unknown[]) {
 			return cap.warnings.muteDuring(() => super.abort(...args));
 		},
 	});
 }
 
-/** How long a message waits for other extensions' hooks. One of them may itself be waiting for that message. */
+// ---- pi's internals: keeping messages safe from a compaction ----
+
+/** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
 const HOOK_WAIT_MS = 3000;
 
-/** Resolves once pi has finished with the last run, and with any compaction after it. */
+/** Resolves once pi has handled the last run's events, or the wait for that has timed out, and is not compacting. */
 async function untilRunIsFinished(session: Pi.AgentSession): Promise<void> {
 	const deadline = Date.now() + HOOK_WAIT_MS;
-	let isFinished = false;
-	Promise.allSettled([eventQueueOf(session)]).then(() => isFinished = true);
-	while (session.isCompacting || (!isFinished && Date.now() < deadline)) await sleep(10);
+	let isQueueDone = false;
+	Promise.allSettled([eventQueueOf(session)]).then(() => isQueueDone = true);
+	while (session.isCompacting || (!isQueueDone && Date.now() < deadline)) await sleep(10);
 }
 
-type HandOver = () => Promise<unknown>;
+/** Gives one message to pi, by calling the session method that was overridden. */
+type Delivery = () => Promise<unknown>;
 
-/** The messages on their way into a session. */
+/**
+ * Orders the messages that arrive around a compaction. An older pi is not streaming while it compacts: before 1.2.0
+ * ahead of a prompt, and up to 0.79.10 at least after a run. A message that arrives then starts a run at once, and a
+ * turn is lost. So the first message waits for pi, and later ones are held behind it:
+ *
+ *   A run ends over the threshold.   pi starts to compact.
+ *   Message A arrives.               It becomes `current`, and waits.
+ *   Message B arrives.               It is held.
+ *   The compaction ends.             A goes to pi, and starts a run.
+ *   pi emits `agent_start`.          B goes to pi, which is now streaming and so queues it.
+ *
+ * If A is a prompt for which pi compacts first, A is already inside pi, and B is held in the same way. Away from a
+ * compaction, and on pi 1.2.0 or later, every message goes straight through.
+ */
 class Inbox {
-	/** The prompt that pi is about to check for. */
+	/** The prompt that has passed the `input` hook and whose run has not started. The cap makes room for it. */
 	prompt: Message[] = [];
+	/** Set when the session closes, so that a waiting message does not start a run that nobody can see or stop. */
 	isClosed = false;
-	private hasCompactedSinceRun = false;
-	private isWaiting = false;
-	private current?: HandOver;
+	/** The newest message that pi has not yet started, queued or refused. */
+	private current?: Delivery;
+	/** The messages behind `current`. While this list exists, even empty, new messages join it. */
 	private held?: (() => void)[];
+	private isWaiting = false;
+	/** Whether pi has begun a compaction that a message could race, since it last started a run. */
+	private hasCompactedSinceRun = false;
 
 	constructor(private session: Pi.AgentSession, private willCompact: () => boolean | undefined) {}
 
-	get isHolding(): boolean {
-		if (this.held) return true;
-		const isSending = this.current !== undefined || this.prompt.length > 0;
-		return isSending && !this.session.isStreaming && (this.hasCompactedSinceRun || this.mustWait);
-	}
-
-	/** Whether a run that started now would race a compaction. */
+	/** Whether a run that started now would race a compaction that is under way, or that pi is about to start. */
 	get mustWait(): boolean {
 		if (this.session.isStreaming) return false;
 		if (this.hasCompactedSinceRun && this.session.isCompacting) return true;
 		return Boolean(eventQueueOf(this.session) && this.willCompact());
 	}
 
-	/** Hands a message to pi, after those that are held. */
-	send(handOver: HandOver): Promise<unknown> {
-		if (this.isHolding) this.held ??= [];
-		const { held } = this;
-		return held ? new Promise((resolve) => held.push(() => resolve(this.start(handOver)))) : this.start(handOver);
+	/** Whether a new message has to be held behind an earlier one. */
+	get isHolding(): boolean {
+		if (this.held) return true;
+		if (this.session.isStreaming) return false;
+		// A prompt has no `current` if the cap was attached only during its `input` hook.
+		if (this.hasCompactedSinceRun) return this.current !== undefined || this.prompt.length > 0;
+		return this.current !== undefined && this.mustWait;
 	}
 
+	/** Gives a message to pi when its turn has come. */
+	send(deliver: Delivery): Promise<unknown> {
+		if (!this.isHolding) return this.start(deliver);
+		const held = this.held ??= [];
+		return new Promise((resolve) => held.push(() => resolve(this.start(deliver))));
+	}
+
+	/** Makes the current message wait until pi can safely start a run, and holds later ones meanwhile. */
 	async wait(): Promise<void> {
 		this.held ??= [];
 		this.isWaiting = true;
@@ -990,59 +1164,59 @@ class Inbox {
 		this.isWaiting = false;
 	}
 
-	onSessionEvent(event: Pi.AgentSessionEvent): void {
-		const isAutomatic = event.type === "compaction_start" && event.reason !== "manual";
-		if (isAutomatic && (eventQueueOf(this.session) || !this.session.isStreaming)) this.hasCompactedSinceRun = true;
+	onAutoCompactionStart(): void {
+		// Before 0.75.4, `isStreaming` can still be true for an instant as the compaction after a run starts.
+		if (!this.session.isStreaming || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
 	}
 
 	onAgentStart(): void {
 		this.hasCompactedSinceRun = false;
-		if (!this.isWaiting) this.next();
+		// If the current message is still waiting, this run is pi's own, such as a retry. Later messages must not overtake.
+		if (!this.isWaiting) this.releaseNext();
 	}
 
-	private async start(handOver: HandOver): Promise<unknown> {
-		this.current = handOver;
+	private async start(deliver: Delivery): Promise<unknown> {
+		this.current = deliver;
 		try {
 			if (this.mustWait) await this.wait();
 			if (this.isClosed) throw new Error("the session was closed while this message waited for a compaction");
-			return await handOver();
+			return await deliver();
 		} finally {
-			// No event tells of a message that pi has queued or refused, or that another extension has taken.
-			if (this.current === handOver) this.next();
+			// No `agent_start` follows a message that pi queued or refused, or that another extension handled.
+			if (this.current === deliver) this.releaseNext();
 		}
 	}
 
-	/** pi has dealt with the newest message, so the next may go. */
-	private next(): void {
+	private releaseNext(): void {
 		this.current = undefined;
 		this.prompt = [];
-		const start = this.held?.shift();
-		if (start) start();
+		const startNext = this.held?.shift();
+		if (startNext) startNext();
 		else this.held = undefined;
 	}
 }
 
-/**
- * Before 1.2.0, pi is not streaming while it compacts ahead of a prompt. A second message would start a run of its own,
- * and one of the two would be lost. So it is held until the first one's run has begun, and then joins pi's queue.
- */
+/** Passes the session's messages through `inbox`. Commands go around it, so that they run at once. */
 function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): Iterable<Undo> {
 	const { screen } = cap.warnings;
 	function isCommand(text: string): boolean {
 		const name = /^\/([^ ]*)/.exec(text)?.[1] ?? "";
 		return cap.guard(() => session.extensionRunner.getCommand(name)) !== undefined;
 	}
-	// Whoever queues a message expects an answer at once.
-	function queue(text: string, handOver: () => Promise<unknown>): Promise<unknown> {
-		if (!inbox.isHolding || isCommand(text)) return handOver();
-		inbox.send(handOver).catch((error) => tell(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
+	// Callers of `steer` and `followUp` expect them to return at once, so a later refusal is shown to the user instead.
+	function queue(text: string, deliver: Delivery): Promise<unknown> {
+		if (!inbox.isHolding || isCommand(text)) return deliver();
+		inbox.send(deliver).catch((error) => show(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
 		return Promise.resolve("queued");
 	}
-	yield session.subscribe((event) => inbox.onSessionEvent(event));
+	yield session.subscribe((event) => {
+		if (event.type === "compaction_start" && event.reason !== "manual") inbox.onAutoCompactionStart();
+	});
 	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.onAgentStart() : undefined);
-	yield override(session, {
+	yield overrideMethods(session, {
 		prompt(text: string, options?: Pi.PromptOptions) {
 			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
+			// A prompt that has waited may find pi streaming, and pi would then refuse it without a `streamingBehavior`.
 			const streamingBehavior = options?.streamingBehavior ?? "steer";
 			return inbox.send(() => super.prompt(text, inbox.isHolding ? { ...options, streamingBehavior } : options));
 		},
@@ -1053,101 +1227,91 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 			return queue(text, () => super.followUp(text, ...rest));
 		},
 		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
-			const handOver = () => super.sendCustomMessage(message, options);
-			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(handOver) : handOver();
+			const deliver = () => super.sendCustomMessage(message, options);
+			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(deliver) : deliver();
 		},
 	});
 }
 
-/** The queued messages that pi delivers with its next request. Follow-ups wait until the model has nothing else. */
-function nextInQueue(session: Pi.AgentSession, hasPrompt: boolean): readonly string[] {
+/** The queued messages that pi sends with its next request. It sends follow-ups only if it has nothing else to send. */
+function nextQueuedMessages(session: Pi.AgentSession, hasPrompt: boolean): readonly string[] {
 	const steering = session.getSteeringMessages();
-	const isBusy = hasPrompt || steering.length > 0 || session.messages.at(-1)?.role === "toolResult";
-	const [queue, mode] = isBusy
+	const hasOtherInput = hasPrompt || steering.length > 0 || session.messages.at(-1)?.role === "toolResult";
+	const [queue, mode] = hasOtherInput
 		? [steering, session.steeringMode]
 		: [session.getFollowUpMessages(), session.followUpMode];
 	return mode === "all" ? queue : queue.slice(0, 1);
 }
 
-/** What joins the conversation just after pi's check. Under a router, pi checks again once it is in. */
+/** The size of what joins the conversation just after pi's check. */
 function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
-	if (session.model?.api === "pi-virtual") return 0;
-	return estimate([...prompt, ...nextInQueue(session, prompt.length > 0).map(promptOf)]);
-}
-
-/** pi's settings as pi takes them. The old line reads "16384" as a number; the current one refuses it, and says so. */
-function compactionSettings(manager: Pi.SettingsManager, model?: Model): Settings | undefined {
-	let settings: Settings;
-	try {
-		settings = manager.getCompactionSettings(model);
-	} catch {
-		return;
-	}
-	const { enabled, reserveTokens, keepRecentTokens } = settings;
-	if (reserveTokens === undefined) throw new Error("its settings have no reserveTokens");
-	return { enabled, reserveTokens: Number(reserveTokens), keepRecentTokens: Number(keepRecentTokens) };
-}
-
-/** The footer keeps its figures until the session has another model object, so it gets an equal one. */
-function refreshFooter(session: Pi.AgentSession, ctx: Pi.ExtensionContext): void {
-	if (ctx.mode === "tui" && ctx.model) session.agent.state.model = { ...ctx.model };
+	// Under a virtual model, pi checks again once those messages have joined and the physical model is known.
+	if (session.model?.api === VIRTUAL_API) return 0;
+	return estimateTokens([...prompt, ...nextQueuedMessages(session, prompt.length > 0).map(userMessage)]);
 }
 
 // ---- The extension ----
 
-/** For reading what the user wrote: a mistake is reported, and the other layers still apply. */
-function attempt<T>(screen: Screen, read: () => T, usage = ""): T | undefined {
+const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
+
+/** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */
+type CapSources = { command?: Rule; launch?: Rule; config: Config };
+
+/** Runs `read`. If it throws, this shows the error and returns nothing, so that the other sources still apply. */
+function readOrShowError<T>(screen: Screen, read: () => T, hint = ""): T | undefined {
 	try {
 		return read();
 	} catch (error) {
-		tell(screen, (error as Error).message + usage, "error");
+		show(screen, (error as Error).message + hint, "error");
 	}
 }
 
-function ruleFrom(screen: Screen, value: unknown, source: string): Rule | undefined {
-	const size = value === undefined || value === null ? undefined : attempt(screen, () => parseSize(value, source));
+function parseRule(screen: Screen, value: unknown, source: string): Rule | undefined {
+	if (value === undefined || value === null) return;
+	const size = readOrShowError(screen, () => parseSize(value, source));
 	return size ? { size, why: `${size} (${source})` } : undefined;
 }
 
-function readChoices(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): Choices {
+function readCapSources(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): CapSources {
 	let config = DEFAULTS;
 	for (const path of [globalFile(), ...projectFiles(ctx)]) {
-		config = attempt(ctx, () => readConfig(path, config)) ?? config;
+		config = readOrShowError(ctx, () => readConfig(path, config)) ?? config;
 	}
-	for (const warning of config.warnings) tell(ctx, warning, "warning");
-	const launch = ruleFrom(ctx, pi.getFlag(NAME), `--${NAME}`) ??
-		ruleFrom(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
+	for (const warning of config.warnings) show(ctx, warning, "warning");
+	const launch = parseRule(ctx, pi.getFlag(NAME), `--${NAME}`) ??
+		parseRule(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
 	return { config, launch };
 }
 
-/** The branch's last `context-cap` entry has the session's size; `{ size: null }` is a reset. */
-function storedRule(ctx: Pi.ExtensionContext): Rule | undefined {
+/** The size that /context-cap last stored on this branch. A reset is stored as `{ size: null }`. */
+function readCommandRule(ctx: Pi.ExtensionContext): Rule | undefined {
 	const entry = ctx.sessionManager.getBranch().findLast((e) => e.type === "custom" && e.customType === NAME);
 	const size = (entry as Pi.CustomEntry<{ size: unknown }> | undefined)?.data?.size;
-	return ruleFrom(ctx, size, `/${NAME} in this session`);
+	return parseRule(ctx, size, `/${NAME} in this session`);
 }
 
-function unsupported(error: unknown): string {
-	return `${UNSUPPORTED} (${(error as Error).message})`;
+function showUnsupported(screen: Screen, error: unknown): void {
+	show(screen, `${UNSUPPORTED} (${(error as Error).message})`, "warning");
 }
 
-/** Gives each kind of warning once. */
+/** Shows each kind of warning once. */
 class Warnings {
-	private given = new Set<string>();
+	private shownKinds = new Set<string>();
 	private isMuted = false;
 
 	constructor(readonly screen: Screen) {}
 
-	give(warnings: (Warning | undefined)[]): void {
+	showOnce(warnings: (Warning | undefined)[]): void {
 		for (const warning of warnings) {
-			if (!warning || this.isMuted || this.given.has(warning.kind)) continue;
-			this.given.add(warning.kind);
-			tell(this.screen, warning.text, "warning");
+			if (!warning || this.isMuted || this.shownKinds.has(warning.kind)) continue;
+			this.shownKinds.add(warning.kind);
+			show(this.screen, warning.text, "warning");
 		}
 	}
 
-	forgetArrivals(): void {
-		for (const kind of this.given) if (kind.startsWith("arrival")) this.given.delete(kind);
+	/** Lets the warnings whose kind starts with `prefix` be shown again. */
+	forget(prefix: string): void {
+		for (const kind of this.shownKinds) if (kind.startsWith(prefix)) this.shownKinds.delete(kind);
 	}
 
 	muteDuring(action: () => Promise<unknown>): Promise<unknown> {
@@ -1156,18 +1320,19 @@ class Warnings {
 	}
 }
 
-/** The cap of one session. It keeps no `ctx`, whose getters throw once the session is disposed. */
+/** The cap of one session. It keeps no `ctx`, because a `ctx` throws once its session is disposed. */
 class SessionCap {
 	private inbox: Inbox;
-	/** pi's own, without our view. */
-	private settings: Pi.SettingsManager;
-	/** What restores the session. Once the cap has stopped, there is none. */
+	/** pi's own settings manager, without our proxy. */
+	private settingsManager: Pi.SettingsManager;
+	/** The functions that restore the session. It is `undefined` once the cap has stopped. */
 	private undos?: Undo[] = [];
-	private failure?: Floor;
-	private wasAsked = false;
+	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
+	private failure?: Baseline;
+	private hasBeenChecked = false;
 
-	constructor(private session: Pi.AgentSession, private choices: Choices, readonly warnings: Warnings) {
-		this.settings = session.settingsManager;
+	constructor(private session: Pi.AgentSession, private sources: CapSources, readonly warnings: Warnings) {
+		this.settingsManager = session.settingsManager;
 		this.inbox = new Inbox(session, () => this.guard(() => this.willCompact()));
 	}
 
@@ -1179,8 +1344,8 @@ class SessionCap {
 		for (const undo of attachCap(this.session, this)) this.undos?.push(undo);
 		for (const undo of attachInbox(this.session, this.inbox, this)) this.undos?.push(undo);
 		this.reconcile(ctx);
-		const notice = ctx.hasUI && describeStart(this.status(), this.choices.config, ctx.modelRegistry.getAll());
-		if (notice) tell(ctx, notice, "info");
+		const notice = ctx.hasUI && describeStartup(this.status(), this.sources.config, ctx.modelRegistry.getAll());
+		if (notice) show(ctx, notice, "info");
 	}
 
 	stop(): void {
@@ -1188,86 +1353,90 @@ class SessionCap {
 		this.undos = undefined;
 	}
 
-	/** A fault means that pi is not as we know it. The cap then says so, and stops. */
+	/** Runs `action` unless the cap has stopped. An error means that pi's internals have changed: warn, and stop. */
 	guard<T>(action: () => T): T | undefined {
 		try {
 			return this.hasStopped ? undefined : action();
 		} catch (error) {
 			this.stop();
-			tell(this.warnings.screen, unsupported(error), "warning");
+			showUnsupported(this.warnings.screen, error);
 		}
 	}
 
-	/** Starts afresh from the branch. */
+	/** Rebuilds the state from the current branch: at the start, after /context-cap SIZE, and after a /tree jump. */
 	reconcile(ctx: Pi.ExtensionContext): void {
-		const stored = storedRule(ctx);
-		if (stored?.size !== this.choices.session?.size) this.warnings.forgetArrivals();
-		this.choices.session = stored;
+		const command = readCommandRule(ctx);
+		// A cap that returns after being off can compact the conversation, so the user has to be warned again.
+		if (command?.size !== this.sources.command?.size) this.warnings.forget(NEW_CAP);
+		this.sources.command = command;
 		this.failure = undefined;
 		refreshFooter(this.session, ctx);
-		this.onSelect();
+		this.warnOfNewCap();
 	}
 
-	/** Under a router, the model that counts is the one that answered last, until the next is chosen. */
-	private limits(model = this.session.routedModel?.model ?? this.session.model): Limits | undefined {
-		const settings = compactionSettings(this.settings, this.session.model);
-		if (!model || !settings) return;
-		const rule = this.choices.session ?? this.choices.launch ?? ruleFor(model, this.choices.config);
-		return { ...settings, model, rule, native: model.contextWindow, cap: windowFor(rule.size, model) };
+	/** Under a virtual model, the default is the physical model that replied last. */
+	private settings(model = this.session.routedModel?.model ?? this.session.model): CapSettings | undefined {
+		const compaction = readCompactionSettings(this.settingsManager, this.session.model);
+		if (!model || !compaction) return;
+		const rule = this.sources.command ?? this.sources.launch ?? ruleFor(model, this.sources.config);
+		return { ...compaction, model, rule, native: model.contextWindow, cap: windowFor(rule.size, model) };
 	}
 
-	/** The meter is read for every frame, so this leaves the conversation unmeasured. */
+	/** The window for the footer. pi can ask for it on every frame, so this does not measure the conversation. */
 	window(): number | undefined {
-		const limits = this.limits();
-		return limits && planFor(limits).window;
+		const settings = this.settings();
+		return settings && planFor(settings).window;
 	}
 
 	private status(model?: Model): Status | undefined {
-		const limits = this.limits(model);
-		if (!limits) return;
+		const settings = this.settings(model);
+		if (!settings) return;
 		const { messages, sessionManager } = this.session;
-		const floor = floorOf(messages, planFor(limits).threshold, this.failure);
-		const plan = planFor(limits, floor.tokens);
+		const baseline = currentBaseline(messages, planFor(settings).threshold, this.failure);
+		const plan = planFor(settings, baseline.tokens);
 		const incoming = incomingTokens(this.session, this.inbox.prompt);
-		const status = { ...limits, ...plan, floor, incoming, tokens: measure(messages), isDue: false };
+		const status = { ...settings, ...plan, baseline, incoming, tokens: conversationSize(messages), isDue: false };
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
-		// These two steps are slow in a long session, and matter only over the line.
+		// The next two steps are slow in a long session, so they run only over the threshold, where they matter.
 		if (isOver()) status.tokens -= prunedTokens(messages, sessionManager.getBranch());
-		status.isDue = isOver() && isWorthSummarising(summarisable(messages, limits.keepRecentTokens), plan.stretch);
+		status.isDue = isOver() &&
+			isWorthSummarising(messagesToSummarise(messages, settings.keepRecentTokens), plan.stretch);
 		return status;
 	}
 
-	/** Whether pi's next check starts a compaction, at the cap's threshold or at its own. */
+	/** Whether pi's next check will start a compaction, at the cap's threshold or at pi's own. */
 	private willCompact(): boolean {
 		const status = this.status();
 		if (!status?.enabled) return false;
 		return isCapped(status) ? status.isDue : status.tokens > status.threshold;
 	}
 
-	private warn(status: Status, arrival?: Warning): void {
+	private warn(status: Status, newCap?: Warning): void {
 		const { messages } = this.session;
-		const obstacle = obstacleTo(status, messages.at(-1));
-		this.warnings.give(obstacle ? [obstacle] : [raiseWarning(status), waitWarning(status, messages), arrival]);
+		const inactive = inactiveWarning(status, messages.at(-1));
+		if (inactive) this.warnings.showOnce([inactive]);
+		else this.warnings.showOnce([raisedCapWarning(status), pastCapWarning(status, messages), newCap]);
 	}
 
-	onSelect(): void {
+	/** Shows the warnings that apply now that the model or the cap may have changed. */
+	warnOfNewCap(): void {
 		const status = this.status();
 		const isRunning = this.session.isStreaming || this.inbox.prompt.length > 0;
-		if (status) this.warn(status, arrivalWarning(status, isRunning ? "running" : "idle"));
+		if (status) this.warn(status, newCapWarning(status, isRunning ? "running" : "idle"));
 	}
 
-	/** pi is deciding whether to compact. Gives the status if it should. */
+	/** Called when pi checks whether to compact. Returns the status if a compaction is due. */
 	onCheck(routedTo?: Model): Status | undefined {
-		this.wasAsked = true;
+		this.hasBeenChecked = true;
 		const status = this.status(routedTo);
 		if (!status) return;
-		const last = this.session.routedModel?.model;
-		const isRerouted = last && keyOf(last) !== keyOf(status.model);
-		this.warn(status, isRerouted ? arrivalWarning(status, "routed") : undefined);
+		const lastRouted = this.session.routedModel?.model;
+		const isRerouted = lastRouted && keyOf(lastRouted) !== keyOf(status.model);
+		this.warn(status, isRerouted ? newCapWarning(status, "routed") : undefined);
 		return status.isDue ? status : undefined;
 	}
 
-	onCompaction({ result, reason }: { result?: unknown; reason: string }): void {
+	onCompactionEnd({ result, reason }: { result?: unknown; reason: string }): void {
 		if (!result && reason !== "manual") this.recordFailure();
 		const status = this.status();
 		if (status) this.warn(status);
@@ -1275,19 +1444,19 @@ class SessionCap {
 
 	private recordFailure(): void {
 		const status = this.status();
-		// The next request can start within this millisecond, and its report must count as later.
+		// The next request can start in this same millisecond, and it must count as later than the failure.
 		if (status) this.failure = { tokens: status.tokens + status.incoming, time: Date.now() - 1, isFailure: true };
 	}
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {
-		if (!this.session.isStreaming) this.inbox.prompt = [promptOf([{ type: "text", text }, ...images])];
+		if (!this.session.isStreaming) this.inbox.prompt = [userMessage([{ type: "text", text }, ...images])];
 	}
 
-	/** pi checks before every prompt that follows a reply. If it has done so without asking, the cap is defeated. */
-	onRun(): Promise<void> | undefined {
-		const wasChecked = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
-		if (wasChecked && !this.wasAsked) throw new Error("it never asked when to compact");
-		// A prompt that was sent during the last run, and outlasted it in an input hook, has not waited yet.
+	onBeforeAgentStart(): Promise<void> | undefined {
+		// pi checks before every prompt that follows a reply. If that check bypassed our proxy, the cap has no effect.
+		const followsReply = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
+		if (followsReply && !this.hasBeenChecked) throw new Error("pi never asked the extension when to compact");
+		// A prompt can be sent during a run and outlast it in a slow `input` hook. Such a prompt has not waited yet.
 		return this.inbox.mustWait ? this.inbox.wait() : undefined;
 	}
 
@@ -1304,37 +1473,37 @@ class SessionCap {
 		if (!status || Number.isNaN(status.window)) return BAD_SETTINGS;
 		if (wantsCost) return describeCost(status, ctx.sessionManager.getBranch());
 		const used = ctx.getContextUsage()?.tokens;
-		return describe(status, this.session.messages, this.choices.config, ctx.modelRegistry.getAll(), used);
+		return describeStatus(status, this.session.messages, this.sources.config, ctx.modelRegistry.getAll(), used);
 	}
 }
 
 function startCap(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): SessionCap | undefined {
-	const choices = readChoices(pi, ctx);
+	const sources = readCapSources(pi, ctx);
 	try {
-		const cap = new SessionCap(sessionOf(ctx), choices, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
+		const cap = new SessionCap(findSession(ctx), sources, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
 		cap.guard(() => cap.start(ctx));
 		return cap;
 	} catch (error) {
-		tell(ctx, unsupported(error), "warning");
+		showUnsupported(ctx, error);
 	}
 }
 
 function runCommand(pi: Pi.ExtensionAPI, cap: SessionCap | undefined, word: string, ctx: Pi.ExtensionContext): void {
-	if (!cap || cap.hasStopped) return tell(ctx, UNSUPPORTED, "info");
+	if (!cap || cap.hasStopped) return show(ctx, UNSUPPORTED, "info");
 	if (word && word !== "cost") {
 		const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
-		const size = word === "reset" ? null : attempt(ctx, () => parseSize(word), usage);
+		const size = word === "reset" ? null : readOrShowError(ctx, () => parseSize(word), usage);
 		if (size === undefined) return;
 		pi.appendEntry(NAME, { size });
 		cap.guard(() => cap.reconcile(ctx));
 	}
-	tell(ctx, cap.report(word === "cost", ctx), "info");
+	show(ctx, cap.report(word === "cost", ctx), "info");
 }
 
 export default function contextCap(pi: Pi.ExtensionAPI): void {
-	// Sessions that a program starts can share one loaded copy of this file.
+	// Sessions that an SDK program starts can share one loaded copy of this file, so each has its own cap here.
 	const caps = new WeakMap<object, SessionCap | undefined>();
-	/** A session can get `session_start` twice or never, so its cap starts with whatever comes first. */
+	/** A session can get `session_start` twice or never, so its cap starts with whichever event comes first. */
 	function capOf(ctx: Pi.ExtensionContext): SessionCap | undefined {
 		if (!caps.has(ctx.sessionManager)) caps.set(ctx.sessionManager, startCap(pi, ctx));
 		return caps.get(ctx.sessionManager);
@@ -1344,16 +1513,16 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 			const cap = capOf(ctx);
 			return cap?.guard(() => action?.(cap));
 		} catch {
-			// The session has been disposed.
+			// `ctx` throws once its session has been disposed. There is nothing left to cap.
 		}
 	}
 
 	pi.on("session_start", (_event, ctx) => withCap(ctx));
 	pi.on("agent_start", (_event, ctx) => withCap(ctx));
 	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
-	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.onSelect()));
+	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));
 	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
-	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onRun()));
+	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onBeforeAgentStart()));
 	pi.on("session_shutdown", (event, ctx) => {
 		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));
 	});
@@ -1361,7 +1530,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
 	pi.registerCommand(NAME, {
 		description: "Show the context cap, set it for this session (150k, 25%, price-tier, off, reset), or compare costs",
-		// A word typed in full is not offered, or Enter would accept the offer instead of running the command.
+		// A word typed in full is not suggested. Otherwise Enter would accept the suggestion and not run the command.
 		getArgumentCompletions: (typed) =>
 			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
 				.map((value) => ({ value, label: value })),

@@ -1,32 +1,33 @@
 /**
  * Provenance - tells the model which earlier replies another model wrote.
  *
- * Where the replying model changed, the request gets a one-line note such as:
+ * A handoff is a point in the conversation where the replying model changes. There the request gets a note such as:
  *
  *   [Model handoff: previous assistant reply was authored by A. Current assistant model B continues from here.]
  *
- * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each travels inside a
- * copy of its neighbour, so the request keeps its shape, and stays where a model first saw it, so the prompt cache
- * holds. With one model, the request is untouched. The cost it accepts: about 45 input tokens for each handoff.
+ * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
+ * text of the message next to it, so the request keeps its sequence of roles. It stays in that place in later requests,
+ * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
  *
- *   /provenance    Show who wrote which stretch of this branch, what was told, and the config in force
+ *   /provenance    Show which model wrote which replies on this branch, which notes were sent, and the config
  *
  * Config is optional: config.json beside this file, then provenance.json in ~/.pi/agent/extensions, then in a trusted
  * project's .pi/extensions. A pattern with "/" matches provider/id, one without matches the id; only * is special.
  *
  *   {
  *     "silentModelGroups": [["*claude-*"], ["gpt-5*"]], // no note between two models of one group
- *     "notesInToolLoops": true // false leaves requests that end in a tool result alone, and costs the cache
+ *     "notesInToolLoops": true // false leaves notes out of requests that end in a tool result, which costs the cache
  *   }
  *
- * The sections, in order. It reads its config files, writes none, and opens no connection.
+ * It reads its config files, writes none, and opens no connection. The sections, in order:
  *
- *   Rules                   Pure: who wrote what, and which notes a request gets
- *   The session's history   What pi's entries add to that: routers, and the authors behind a summary
- *   Text, Config, Shared    The command's answer, and reading the files
- *   pi                      The hooks: all that it does to a session. Start here to judge it
+ *   Rules             Pure functions: who wrote a reply, where the handoffs are, and which notes a request gets
+ *   History           What the session's entries add to that: routers, and the authors behind a summary
+ *   Text              The answer to /provenance
+ *   Config, Shared    Reading the config files
+ *   The extension     The hooks, which are all that it does to a session. Start here to audit it
  */
 
 import { Buffer } from "node:buffer";
@@ -39,91 +40,44 @@ import type * as Pi from "@earendil-works/pi-coding-agent";
 
 const NAME = "provenance";
 const KEYS = ["silentModelGroups", "notesInToolLoops"];
-/** The same as in pi-assistant-provenance, whose notes ours replace. */
-const NOTE_TYPE = "assistant-model-provenance";
-const ROUTER_API = "pi-virtual";
-const MAX_NAMED_AUTHORS = 4;
-const MAX_SEPARATE_CHANGES = 2;
-const MAX_LISTED_STRETCHES = 20;
-/** What pi leaves of an 80-column terminal. */
-const WIDTH = 78;
+/** Each setting keeps its `source`, the file that set it, so that /provenance can name that file. */
 const DEFAULTS = {
 	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
 };
-const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
+/** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
+const VIRTUAL_API = "pi-virtual";
 
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
-/** A note is read before the message `at`, and travels inside its `carrier`: that message or the one before. */
-type Note = { at: number; carrier: number; text: string };
-type Placement = { messages: Message[]; notes: Note[] };
-/** The model that was asked, and the one that answered if the server named another. */
+
+// ---- Rules: who wrote a reply ----
+
+/**
+ * A model, as pi records it on a reply. `model` is the requested model: the id in the request. `responseModel` is the
+ * served model: the name in the server's response, which pi records only if it differs.
+ */
 type Author = Pick<Reply, "provider" | "model" | "responseModel">;
-type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
-
-/** What the session knows and a request's messages do not show. Messages are known by their timestamps. */
-interface History {
-	branch: Pi.SessionEntry[];
-	/** By role and timestamp: whose replies a summary covers, and who had replied last when it was made. */
-	summaries: Map<string, { authors: Author[]; last?: Author }>;
-	/** Replies whose model a router chose. */
-	routed: Set<number>;
-	/** The keys of the selections that have only ever been answered under other ids. */
-	routers?: Set<string>;
-	/** By timestamp and id, the replies that pi stored under the server's spelling: the id that was asked. */
-	askedIds?: Map<string, string>;
-	/** The latest selection, if it gave the last reply itself. More such replies change none of the above. */
-	steady?: Author;
-}
-
-type Routing = Omit<History, "branch" | "summaries">;
-type Answer = { reply: Reply; selection: Author };
-type Answers = { answers: Answer[]; latest?: Author };
-type Stretch = { first: number; last: number; reply: Reply; handoff?: Handoff };
-
-/** What pi's entries leave out. */
-interface Unrecorded {
-	/** The model that the session was opened with, and its last entry then. */
-	opening?: { selection: Author; afterId: string };
-	/** Whether pi finishes a run on the model that began it. */
-	keepsModelInRun?: boolean;
-	/** Whether an extension registered this provider with a stream of its own. By default, any provider may have one. */
-	hasOwnStream?: (provider: string) => boolean;
-	/** Whether the `model` of this reply may be the server's name for the requested model. */
-	mayHoldServedName?: (reply: Reply) => boolean;
-}
-
-interface Handoff {
-	/** The first two are picks, and told at once. The others are a router's or a server's doing, and told afterwards. */
-	kind: "selected" | "continues" | "passed" | "answered";
-	from: Author;
-	to: Author;
-	/** The index of the message that its note precedes, or Infinity while it waits for the next prompt. */
-	at: number;
-	/** The first reply after it, once there is one. */
-	reply?: Reply;
-	/** Where `to` answered for `from`: the handoff that led to `from`. */
-	cause?: Handoff;
-}
-
-// ---- Rules: who wrote what ----
 
 function keyOf({ provider, model }: Author): string {
 	return `${provider}/${model}`.toLowerCase();
 }
 
-function same(a: Author, b: Author): boolean {
+/** Compares the requested models, ignoring case. The exact comparison comes first because it is faster. */
+function hasSameId(a: Author, b: Author): boolean {
 	return (a.model === b.model && a.provider === b.provider) || keyOf(a) === keyOf(b);
 }
 
-function askedOf({ provider, model }: Author): Author {
+function requestedModel({ provider, model }: Author): Author {
 	return { provider, model };
 }
 
-/** An id without what servers vary for one model: a vendor prefix, a date or tag, punctuation and word order. */
-function plainName(id: string): string {
+/**
+ * Removes what servers vary in one model's name: a vendor prefix, a date or tag, punctuation and word order. So
+ * "claude-sonnet-4.5" and "anthropic/claude-4.5-sonnet-20250929" give the same result.
+ */
+function normaliseName(id: string): string {
 	const name = id.toLowerCase()
 		.replace(/^.*\/|^(\w+\.)?anthropic\./, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
@@ -131,86 +85,130 @@ function plainName(id: string): string {
 	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
 
-function isOneName(a: Author, b: Author): boolean {
-	return a.provider === b.provider && plainName(a.model) === plainName(b.model);
+function namesSameModel(a: Author, b: Author): boolean {
+	return a.provider === b.provider && normaliseName(a.model) === normaliseName(b.model);
 }
 
-/** Some servers open a stream with a filler chunk, whose name pi keeps. It says nothing about who wrote the reply. */
-function isUnnamed({ responseModel }: Author): boolean {
+/**
+ * Some servers start a stream with a keep-alive chunk, and pi records that chunk's name as the served model. The real
+ * served model is then unknown.
+ */
+function hasKeepAliveName({ responseModel }: Author): boolean {
 	return responseModel !== undefined && /keep.?alive/i.test(responseModel);
 }
 
-/** Whether the server named another model than the one asked, and not just another spelling of it. */
-function isStandIn(author: Author): author is Required<Author> {
+/** Whether the served model is really another model than the requested one, and not just another spelling of it. */
+function wasServedByOther(author: Author): author is Required<Author> {
 	const { model, responseModel } = author;
-	return !!responseModel && !isUnnamed(author) && plainName(responseModel) !== plainName(model);
+	return !!responseModel && !hasKeepAliveName(author) && normaliseName(responseModel) !== normaliseName(model);
 }
 
-/** Who really wrote a reply. */
-function writerOf(author: Author): Author {
-	return isStandIn(author) ? { provider: author.provider, model: author.responseModel } : author;
+/** The model that really wrote a reply. */
+function servedModel(author: Author): Author {
+	return wasServedByOther(author) ? { provider: author.provider, model: author.responseModel } : author;
 }
 
-/** Ids that were asked for must match exactly, but a server may spell one model in several ways. */
-function isOneWriter(a: Author, b: Author): boolean {
-	if (!isStandIn(a) && !isStandIn(b)) return same(a, b);
-	return isOneName(writerOf(a), writerOf(b));
+/** Whether one model wrote both. Requested ids must match exactly, but a server may spell one model in several ways. */
+function isSameAuthor(a: Author, b: Author): boolean {
+	if (!wasServedByOther(a) && !wasServedByOther(b)) return hasSameId(a, b);
+	return namesSameModel(servedModel(a), servedModel(b));
 }
 
-/** Each writer among `authors` once, in order. An unnamed reply goes with the first named one from its id. */
-function distinctWriters(authors: Author[]): Author[] {
+/** Each author once, in order. A reply with a keep-alive's name counts as the first other reply with the same id. */
+function distinctAuthors(authors: Author[]): Author[] {
 	const names = [...new Map(authors.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
-	const known = names.map((a) => isUnnamed(a) ? names.find((b) => same(a, b) && !isUnnamed(b)) ?? a : a);
-	return known.filter((author, index) => known.findIndex((other) => isOneWriter(author, other)) === index);
+	const known = names.map((author) => {
+		if (!hasKeepAliveName(author)) return author;
+		return names.find((other) => hasSameId(author, other) && !hasKeepAliveName(other)) ?? author;
+	});
+	return known.filter((author, index) => known.findIndex((other) => isSameAuthor(author, other)) === index);
 }
 
-/** `message` as most releases of pi store it: under the id that was asked, with the server's name beside that. */
-function asAsked(message: Message, { askedIds }: Pick<History, "askedIds">): Message {
-	if (message.role !== "assistant" || !askedIds?.size) return message;
-	const model = askedIds.get(`${message.timestamp} ${message.model}`);
-	return model ? { ...message, model, responseModel: message.model } : message;
-}
-
-/** Whether pi sends any of this content. */
+/** Whether pi sends this message to the model. It leaves out one that has only white space or thinking. */
 function hasContent({ content }: Extract<Message, { content: unknown }>): boolean {
 	if (!Array.isArray(content)) return content?.trim() !== "";
 	return content.some((part) => part.type === "text" ? /\S/.test(part.text) : part.type !== "thinking");
 }
 
-/** A reply that later requests hold. One that failed or is empty is nobody's authorship. */
-function isReply(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
+/** Whether later requests contain this reply. pi leaves out failed, aborted and empty ones, so they need no note. */
+function isVisibleReply(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
 	if (message.role !== "assistant") return false;
 	return message.stopReason !== "error" && message.stopReason !== "aborted" && hasContent(message);
 }
 
+/** Whether a reply names the physical model that wrote it. */
 function hasAuthor({ provider, model, api }: Reply): boolean {
-	return typeof provider === "string" && typeof model === "string" && !!provider && !!model && api !== ROUTER_API;
+	return typeof provider === "string" && typeof model === "string" && !!provider && !!model && api !== VIRTUAL_API;
 }
 
+/** Whether this is a message from the user ("user") or from an extension ("custom") that pi sends to the model. */
 function isPrompt(message: Message | undefined, role: "user" | "custom"): boolean {
 	return message?.role === role && hasContent(message);
-}
-
-function isNote(message: Message): boolean {
-	return "customType" in message && message.customType === NOTE_TYPE;
 }
 
 function isSummary(message: Message): message is Extract<Message, { summary: string }> {
 	return message.role === "compactionSummary" || message.role === "branchSummary";
 }
 
+// ---- Rules: where the handoffs are ----
+
+/** What the rules need to know that a request's messages do not show. `readHistory` gets it from the session. */
+interface History {
+	/** The entries of the current branch. */
+	branch: Pi.SessionEntry[];
+	/** By "role timestamp" of a summary: the authors that it covers, and who wrote the last reply before it. */
+	summaries: Map<string, { authors: Author[]; last?: Author }>;
+	/** The timestamps of the replies whose model a router chose. */
+	routed: Set<number>;
+	/** The "provider/id" of each selected model that is known to be a router. */
+	routers?: Set<string>;
+	/** By "timestamp model" of a reply that pi stored under the served model's name: the id that was requested. */
+	askedIds?: Map<string, string>;
+	/** The selected model, if it also wrote the last reply. More replies from it change none of the three above. */
+	steady?: Author;
+}
+
+const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
+
+interface Handoff {
+	/**
+	 * Each kind is named after a word in its note. The first two are switches, made by the user or an extension, and
+	 * their note is sent at once. The others are reroutes, made by a router or the server. A reroute shows only in the
+	 * reply, so its note is sent with the next prompt.
+	 *
+	 *   selected    A switch before a user message
+	 *   continues   A switch in a tool loop, or before an extension's message
+	 *   passed      A reroute between two replies
+	 *   answered    The first reply after a switch came from another model than the requested one
+	 */
+	kind: "selected" | "continues" | "passed" | "answered";
+	from: Author;
+	to: Author;
+	/** The index of the message that the note precedes, or Infinity while the note waits for the next prompt. */
+	at: number;
+	/** The first reply after the handoff, once there is one. */
+	reply?: Reply;
+	/** For "answered": the handoff whose note named the requested model. If that one is silenced, so is this one. */
+	cause?: Handoff;
+}
+
+function isSwitch({ kind }: Handoff): boolean {
+	return kind === "selected" || kind === "continues";
+}
+
 /**
- * The handoff to a model that was picked for the request ending at `end`. Its note goes before the user's message, else
- * before an extension's, else after the last tool result or summary. A failed try of `to` has already fixed the place.
+ * The switch to `to`, if there was one, in the request that holds the messages before index `end`. The note goes before
+ * the user's message, or else before an extension's message, or else after the last tool result or summary.
  */
-function pickOf(messages: Message[], end: number, from: Author, to: Author): Handoff | undefined {
-	if (same(from, to) || isOneWriter(from, to)) return;
+function findSwitch(messages: Message[], end: number, from: Author, to: Author): Handoff | undefined {
+	if (hasSameId(from, to) || isSameAuthor(from, to)) return;
 	const reply = messages[end] as Reply | undefined;
 	let start = end;
-	while (!isReply(messages[start - 1]!)) start--;
-	const between = messages.slice(start, end);
-	const tried = between.findIndex((message) => message.role === "assistant" && same(message, to));
-	const sent = tried < 0 ? between : between.slice(0, tried);
+	while (!isVisibleReply(messages[start - 1]!)) start--;
+	const sinceReply = messages.slice(start, end);
+	// If a request to `to` has failed, that request already had the note. Keep the note there, or the cache would miss.
+	const failure = sinceReply.findIndex((message) => message.role === "assistant" && hasSameId(message, to));
+	const sent = failure < 0 ? sinceReply : sinceReply.slice(0, failure);
 	const lastResult = sent.findLastIndex(({ role }) => role === "toolResult");
 	const user = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "user"));
 	if (user >= 0) return { kind: "selected", from, to, at: start + user, reply };
@@ -220,122 +218,168 @@ function pickOf(messages: Message[], end: number, from: Author, to: Author): Han
 	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1, reply };
 }
 
-/** What a router or a server did between `from` and `reply`, if anything. `latest` is the handoff before. */
-function changeOf(from: Reply, reply: Reply, latest?: Handoff): Handoff | undefined {
-	const wasJustPicked = latest?.reply === reply;
-	const isFirstName = wasJustPicked || (isUnnamed(from) && same(from, reply));
-	if (!isFirstName) {
-		return isOneWriter(from, reply) ? undefined : { kind: "passed", from, to: reply, at: Infinity, reply };
+/** The reroute between the replies `from` and `reply`, if there was one. `latest` is the newest handoff so far. */
+function findReroute(from: Reply, reply: Reply, latest?: Handoff): Handoff | undefined {
+	const followsSwitch = latest?.reply === reply;
+	const followsKeepAlive = hasKeepAliveName(from) && hasSameId(from, reply);
+	if (!followsSwitch && !followsKeepAlive) {
+		return isSameAuthor(from, reply) ? undefined : { kind: "passed", from, to: reply, at: Infinity, reply };
 	}
-	// The first name that an id's replies bear is no change, but it corrects a note that named the id.
-	if (latest && isStandIn(reply)) {
-		return { kind: "answered", from: askedOf(reply), to: reply, at: Infinity, reply, cause: latest };
+	// This is the first reply to show which model the server really uses. That is not a second change of model, but if
+	// the last note named the requested model, a new note must correct it.
+	if (latest && wasServedByOther(reply)) {
+		return { kind: "answered", from: requestedModel(reply), to: reply, at: Infinity, reply, cause: latest };
 	}
 }
 
-/** Every change of author in `messages`, in order, and the one to `recipient`, which is unknown under a router. */
+/**
+ * Every handoff in `messages`, in order, including the switch to `recipient`, the model that this request goes to.
+ * For example, in a request to C:
+ *
+ *   0  user
+ *   1  reply, requested from A
+ *   2  user                                    at 2: "selected", from A to B
+ *   3  reply, requested from B, served by X
+ *   4  user                                    at 4: "answered", from B to X; then "selected", from X to C
+ *
+ * The server's use of X shows only in message 3, which is why that note waits for message 4. Every later request finds
+ * these handoffs at the same indexes, so the prompt cache holds.
+ */
 function findHandoffs(messages: Message[], recipient: Author | undefined, history: History): Handoff[] {
 	const handoffs: Handoff[] = [];
-	const waiting: Handoff[] = [];
+	const awaitingPrompt: Handoff[] = [];
 	let from: Reply | undefined;
 	for (let index = 0; index < messages.length; index++) {
-		const reply = messages[index]!;
-		while (waiting.length && isPrompt(reply, "user")) waiting.pop()!.at = index;
-		if (reply.role !== "assistant") continue;
-		const carriesOn = from && same(from, reply) && (from.responseModel === reply.responseModel || isUnnamed(reply));
-		if (carriesOn || !isReply(reply)) continue;
-		if (from && hasAuthor(reply)) {
-			const picked = history.routed.has(reply.timestamp) ? undefined : pickOf(messages, index, from, askedOf(reply));
-			if (picked) handoffs.push(picked);
-			const change = changeOf(from, reply, handoffs.at(-1));
-			if (change) {
-				handoffs.push(change);
-				waiting.push(change);
+		const message = messages[index]!;
+		while (awaitingPrompt.length && isPrompt(message, "user")) awaitingPrompt.pop()!.at = index;
+		if (message.role !== "assistant") continue;
+		const isUnchanged = from && hasSameId(from, message) &&
+			(from.responseModel === message.responseModel || hasKeepAliveName(message));
+		if (isUnchanged || !isVisibleReply(message)) continue;
+		if (from && hasAuthor(message)) {
+			const wasRouted = history.routed.has(message.timestamp);
+			const switched = wasRouted ? undefined : findSwitch(messages, index, from, requestedModel(message));
+			if (switched) handoffs.push(switched);
+			const reroute = findReroute(from, message, handoffs.at(-1));
+			if (reroute) {
+				handoffs.push(reroute);
+				awaitingPrompt.push(reroute);
 			}
 		}
-		from = hasAuthor(reply) ? reply : undefined;
+		from = hasAuthor(message) ? message : undefined;
 	}
-	const next = from && recipient && pickOf(messages, messages.length, from, recipient);
+	const next = from && recipient && findSwitch(messages, messages.length, from, recipient);
 	if (next) handoffs.push(next);
-	// No change is told after a later one.
+	// Notes keep the order of their handoffs. So if a switch comes before the next prompt, a reroute's note goes with it.
 	for (let n = handoffs.length - 2; n >= 0; n--) handoffs[n]!.at = Math.min(handoffs[n]!.at, handoffs[n + 1]!.at);
 	return handoffs;
 }
 
-/** The model that a request for `selection` reaches. Behind a router, that is not known yet. */
-function recipientOf(selection: Author | undefined, { routers }: History): Author | undefined {
-	return selection && !routers?.has(keyOf(selection)) ? selection : undefined;
+/** The model that the next request goes to. If the `selected` model is a router, that is not known yet. */
+function recipientOf(selected: Author | undefined, { routers }: History): Author | undefined {
+	return selected && !routers?.has(keyOf(selected)) ? selected : undefined;
 }
 
-// ---- Rules: the notes ----
+/**
+ * From 0.84.3 to 0.85.1, pi's Anthropic adapter stores the served model's name in `model`. This returns such a reply
+ * as other releases store it: the requested id in `model`, and the served name in `responseModel`.
+ */
+function restoreRequestedId(message: Message, { askedIds }: Pick<History, "askedIds">): Message {
+	if (message.role !== "assistant" || !askedIds?.size) return message;
+	const model = askedIds.get(`${message.timestamp} ${message.model}`);
+	return model ? { ...message, model, responseModel: message.model } : message;
+}
 
-function nameOf(author: Author): string {
-	return printable(`${author.provider}/${writerOf(author).model}`);
+// ---- Rules: which notes a request gets ----
+
+/** The `customType` of the notes that pi-assistant-provenance adds. Those are removed, because ours replace them. */
+const NOTE_TYPE = "assistant-model-provenance";
+const MAX_NAMED_AUTHORS = 4;
+/** If a turn has more reroutes than this, they share one note. */
+const MAX_SEPARATE_REROUTES = 2;
+
+interface Note {
+	text: string;
+	/** The index of the message that the note precedes. */
+	at: number;
+	/** The index of the message whose text the note is added to: `at` for a prompt, and otherwise the one before. */
+	carrier: number;
+}
+
+function displayName(author: Author): string {
+	return printable(`${author.provider}/${servedModel(author).model}`);
 }
 
 function handoffText({ kind, from, to }: Handoff): string {
+	const [earlier, later] = [displayName(from), displayName(to)];
 	if (kind === "passed") {
-		return `[Model handoff: during the previous turn, replies passed from ${nameOf(from)} to ${nameOf(to)}.]`;
+		return `[Model handoff: during the previous turn, replies passed from ${earlier} to ${later}.]`;
 	}
 	if (kind === "answered") {
-		return `[Model handoff: during the previous turn, requests for ${nameOf(from)} were answered by ${nameOf(to)}.]`;
+		return `[Model handoff: during the previous turn, requests for ${earlier} were answered by ${later}.]`;
 	}
 	const where = kind === "selected" ? "was selected before the following user message" : "continues from here";
-	return `[Model handoff: previous assistant reply was authored by ${nameOf(from)}. ` +
-		`Current assistant model ${nameOf(to)} ${where}.]`;
+	return `[Model handoff: previous assistant reply was authored by ${earlier}. ` +
+		`Current assistant model ${later} ${where}.]`;
 }
 
-function listOf(authors: Author[]): string {
-	const names = authors.map(nameOf);
+function listAuthors(authors: Author[]): string {
+	const names = authors.map(displayName);
 	if (names.length > MAX_NAMED_AUTHORS) {
 		names.splice(MAX_NAMED_AUTHORS - 1, Infinity, `${names.length - MAX_NAMED_AUTHORS + 1} other models`);
 	}
 	return names.length > 1 ? `${names.slice(0, -1).join(", ")} and ${names.at(-1)}` : names.join();
 }
 
-/** A pattern may name the model that wrote, or between two ids, the one that was asked. */
+/**
+ * The group in `silentModelGroups` that holds both models of a handoff, if there is one. A pattern may match the served
+ * model. It may also match the requested model, unless both sides share that id: then it would hide every fallback.
+ */
 function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
-	const fits = (glob: string, name: Author) => matchesGlob(glob, glob.includes("/") ? keyOf(name) : name.model);
+	const matches = (glob: string, name: Author) => matchesGlob(glob, glob.includes("/") ? keyOf(name) : name.model);
 	const isIn = (group: string[], author: Author) =>
-		group.some((pattern) => fits(pattern, writerOf(author)) || (!same(from, to) && fits(pattern, author)));
+		group.some((glob) => matches(glob, servedModel(author)) || (!hasSameId(from, to) && matches(glob, author)));
 	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
 	return group ?? (cause && silencingGroup(cause, config));
 }
 
-function isPick({ kind }: Handoff): boolean {
-	return kind === "selected" || kind === "continues";
-}
-
-/** The notes for the handoffs that share a place: the changes of the turn before, and then any pick. */
-function notesFor(handoffs: Handoff[], config: Config): string[] {
-	const told = handoffs.filter((handoff) => !silencingGroup(handoff, config));
-	const picks = told.filter(isPick);
-	if (told.length - picks.length <= MAX_SEPARATE_CHANGES) return told.map(handoffText);
-	const changes = handoffs.filter((handoff) => !isPick(handoff));
-	const authors = changes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
+/** The notes for the handoffs that precede one message: first the previous turn's reroutes, then any switch. */
+function noteTexts(handoffs: Handoff[], config: Config): string[] {
+	const unsilenced = handoffs.filter((handoff) => !silencingGroup(handoff, config));
+	const switches = unsilenced.filter(isSwitch);
+	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(handoffText);
+	const reroutes = handoffs.filter((handoff) => !isSwitch(handoff));
+	// In an "answered" handoff, `from` was only requested and wrote nothing.
+	const authors = reroutes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
 	const text = "[Model handoff: during the previous turn, replies passed several times between " +
-		`${listOf(distinctWriters(authors))}. The last was authored by ${nameOf(authors.at(-1)!)}.]`;
-	return [text, ...picks.map(handoffText)];
+		`${listAuthors(distinctAuthors(authors))}. The last was authored by ${displayName(authors.at(-1)!)}.]`;
+	return [text, ...switches.map(handoffText)];
 }
 
-/** Whether a summary of `authors` hides a model that `reader` would be told about. */
-function isNews(authors: Author[], reader: Author | undefined, config: Config): boolean {
-	const models = !reader || authors.some((author) => same(author, reader)) ? authors : [...authors, reader];
-	return models.some((from) => models.some((to) => !isOneWriter(from, to) && !silencingGroup({ from, to }, config)));
+/** A summary needs a note if any two models, among its `authors` and the `recipient`, would get one at a handoff. */
+function summaryNeedsNote(authors: Author[], recipient: Author | undefined, config: Config): boolean {
+	const models = !recipient || authors.some((author) => hasSameId(author, recipient))
+		? authors
+		: [...authors, recipient];
+	return models.some((from) => models.some((to) => !isSameAuthor(from, to) && !silencingGroup({ from, to }, config)));
 }
 
+/** Whether a router has chosen `model` for any reply since the time `since`. */
 function wasRoutedTo(model: Author, since: number, messages: Message[], { routed }: History): boolean {
-	return messages.some((m) => routed.has(m.timestamp) && m.timestamp >= since && isReply(m) && same(m, model));
+	return messages.some((m) =>
+		routed.has(m.timestamp) && m.timestamp >= since && isVisibleReply(m) && hasSameId(m, model)
+	);
 }
 
 function summaryNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
 	return messages.filter(isSummary).flatMap((summary) => {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
 		const carrier = messages.indexOf(summary);
-		// A router's choice is unknown, so it is judged as the last model to reply. Whoever got it that way keeps it so.
+		// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
+		// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
 		const isRouted = !recipient || wasRoutedTo(recipient, summary.timestamp, messages, history);
-		const text = `[Model history: the summary above covers replies authored by ${listOf(authors)}.]`;
-		return isNews(authors, isRouted ? last : recipient, config) ? { at: carrier + 1, carrier, text } : [];
+		const text = `[Model history: the summary above covers replies authored by ${listAuthors(authors)}.]`;
+		return summaryNeedsNote(authors, isRouted ? last : recipient, config) ? { at: carrier + 1, carrier, text } : [];
 	});
 }
 
@@ -343,58 +387,70 @@ function handoffNotes(messages: Message[], recipient: Author | undefined, config
 	const handoffs = findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity);
 	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) => {
 		const precedesPrompt = isPrompt(messages[at], "user") || isPrompt(messages[at], "custom");
-		return notesFor(group, config).map((text) => ({ at, carrier: precedesPrompt ? at : at - 1, text }));
+		return noteTexts(group, config).map((text) => ({ at, carrier: precedesPrompt ? at : at - 1, text }));
 	});
 }
 
 /** Node 20 has no `Map.groupBy`. */
-function groupBy<T>(items: T[], placeOf: (item: T) => number): Map<number, T[]> {
-	const groups = new Map<number, T[]>(items.map((item) => [placeOf(item), []]));
-	for (const item of items) groups.get(placeOf(item))!.push(item);
+function groupBy<T>(items: T[], indexOf: (item: T) => number): Map<number, T[]> {
+	const groups = new Map<number, T[]>(items.map((item) => [indexOf(item), []]));
+	for (const item of items) groups.get(indexOf(item))!.push(item);
 	return groups;
 }
 
-/** Whether a request that ends at `end` gets its notes. */
-function takesNotes(messages: Message[], end: number, config: Config): boolean {
+/** Whether `notesInToolLoops` allows notes in the request that holds the messages before index `end`. */
+function allowsNotes(messages: Message[], end: number, config: Config): boolean {
 	let last = end - 1;
 	while (messages[last]?.role === "system") last--;
 	return config.notesInToolLoops.value || messages[last]?.role !== "toolResult";
 }
 
-/** The request without any note that is a message of its own, and the notes that it gets, in order. */
-function placeNotes(request: Message[], selection: Author | undefined, config: Config, history: History): Placement {
-	if (!takesNotes(request, request.length, config)) return { messages: request, notes: [] };
-	const messages = request.some(isNote) ? request.filter((message) => !isNote(message)) : request;
-	const asked = history.askedIds?.size ? messages.map((message) => asAsked(message, history)) : messages;
-	const recipient = recipientOf(selection, history);
-	const notes = history.summaries.size ? summaryNotes(asked, recipient, config, history) : [];
-	return { messages, notes: notes.concat(handoffNotes(asked, recipient, config, history)).sort((a, b) => a.at - b.at) };
+function isNoteMessage(message: Message): boolean {
+	return "customType" in message && message.customType === NOTE_TYPE;
 }
 
-/** `text` with `notes` set apart by blank lines, unless another copy of this file has put them there. */
-function joinNotes(text: string, notes: string[], goFirst: boolean): string {
+/** The notes that a request gets, in order, and its messages without any note that is a message of its own. */
+function placeNotes(
+	request: Message[],
+	selected: Author | undefined,
+	config: Config,
+	history: History,
+): { messages: Message[]; notes: Note[] } {
+	if (!allowsNotes(request, request.length, config)) return { messages: request, notes: [] };
+	const messages = request.some(isNoteMessage) ? request.filter((message) => !isNoteMessage(message)) : request;
+	const restored = history.askedIds?.size ? messages.map((message) => restoreRequestedId(message, history)) : messages;
+	const recipient = recipientOf(selected, history);
+	const forSummaries = history.summaries.size ? summaryNotes(restored, recipient, config, history) : [];
+	const notes = forSummaries.concat(handoffNotes(restored, recipient, config, history));
+	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
+}
+
+/** Adds `notes` to `text`, with blank lines between. It skips a note that a second copy of this file has added. */
+function joinNotes(text: string, notes: string[], notesGoFirst: boolean): string {
 	const missing = notes.filter((note) => !text.includes(note)).join("\n\n");
 	if (!text || !missing) return text || missing;
-	return goFirst ? `${missing}\n\n${text}` : `${text}\n\n${missing}`;
+	return notesGoFirst ? `${missing}\n\n${text}` : `${text}\n\n${missing}`;
 }
 
-/** A shallow copy of `message` with `notes` in its own text: at the start of a prompt, or at the end of the others. */
+/** A shallow copy of `message` with `notes` in its text: at the start of a prompt, or at the end of anything else. */
 function withNotes(message: Message, notes: string[]): Message {
 	const field = isSummary(message) ? "summary" : "content";
-	const own: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
-	const goFirst = message.role === "user" || message.role === "custom";
-	if (typeof own === "string") return { ...message, [field]: joinNotes(own, notes, goFirst) };
-	const hasText = own.map(({ text = "" }) => /\S/.test(text));
-	const index = goFirst ? hasText.indexOf(true) : hasText.lastIndexOf(true);
-	const part = own[index] ?? { type: "text" };
-	const noted = { ...part, text: joinNotes(part.text ?? "", notes, goFirst) };
-	if (index >= 0) return { ...message, [field]: own.with(index, noted) };
-	return { ...message, [field]: goFirst ? [noted, ...own] : [...own, noted] };
+	const content: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
+	const notesGoFirst = message.role === "user" || message.role === "custom";
+	if (typeof content === "string") return { ...message, [field]: joinNotes(content, notes, notesGoFirst) };
+	const hasText = content.map(({ text = "" }) => /\S/.test(text));
+	const index = notesGoFirst ? hasText.indexOf(true) : hasText.lastIndexOf(true);
+	const part = content[index] ?? { type: "text" };
+	const noted = { ...part, text: joinNotes(part.text ?? "", notes, notesGoFirst) };
+	if (index >= 0) return { ...message, [field]: content.with(index, noted) };
+	return { ...message, [field]: notesGoFirst ? [noted, ...content] : [...content, noted] };
 }
 
 /**
- * The request for `recipient`, which is unknown under a router. Each note is inside the prompt that it precedes, or the
- * tool result or summary that it follows, because some servers refuse or bill another sequence of roles.
+ * The request with its notes, as it is sent to `recipient`. Leave `recipient` out if a virtual model is selected.
+ *
+ * Each note is inside the prompt that it precedes, or the tool result or summary that it follows. A message of its own
+ * would change the sequence of roles, which some servers refuse and others bill as a new request.
  */
 export function embedNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
 	const { messages, notes } = placeNotes(request, recipient, config, history);
@@ -405,20 +461,112 @@ export function embedNotes(request: Message[], recipient?: Author, config = DEFA
 	return noted;
 }
 
-/** The same request with each note as a message of its own, for programs that want to tell the two apart. */
+/** Like `embedNotes`, but each note is a message of its own, for programs that need to tell notes from other text. */
 export function addNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
 	const { messages, notes } = placeNotes(request, recipient, config, history);
 	const noted = notes.length ? messages.slice() : messages;
 	for (const { at, text } of notes.reverse()) {
-		// pi distrusts the token count of a reply that is older than a message before it, hence timestamp 0.
+		// pi ignores a reply's token count if a message before it has a later timestamp, so notes have timestamp 0.
 		noted.splice(at, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
 	}
 	return noted;
 }
 
-// ---- The session's history ----
+// ---- History: routers ----
 
-/** The entries from the root to `id`. A `known` path that leads there is not walked again, as `getBranch` would. */
+/** What the running pi knows and the session's entries do not record. */
+interface RuntimeFacts {
+	/**
+	 * The model that was selected when the session was opened, and the id of its last entry at that time. pi writes no
+	 * `model_change` entry for `--model` on a resume.
+	 */
+	opening?: { selection: Author; afterId: string };
+	/** Whether pi finishes a run on the model that began it, as it does before 0.80.3. */
+	keepsModelInRun?: boolean;
+	/** Whether an extension registered this provider with a stream of its own. By default, any provider may have one. */
+	hasOwnStream?: (provider: string) => boolean;
+	/** Whether the `model` of this reply may be the served model's name. See `restoreRequestedId`. */
+	mayHoldServedName?: (reply: Reply) => boolean;
+}
+
+/** A reply, and the model that was selected when it was requested, according to the entries. */
+type Exchange = { reply: Reply; selected: Author };
+type ExchangeLog = { exchanges: Exchange[]; lastSelected?: Author };
+type Routing = Omit<History, "branch" | "summaries">;
+
+/** Pairs each reply with its selected model. Pass the entries of all branches: a model stays selected across /tree. */
+function readExchanges(entries: Pi.SessionEntry[], { opening, keepsModelInRun }: RuntimeFacts): ExchangeLog {
+	const exchanges: Exchange[] = [];
+	const switches: { selected: Author; time: number }[] = [];
+	let previous: Reply | undefined;
+	let modelReadAt = 0;
+	for (const entry of entries) {
+		if (entry.type === "model_change") {
+			const selected = { provider: entry.provider, model: entry.modelId };
+			switches.push({ selected, time: Date.parse(entry.timestamp) });
+		} else if (entry.type === "message" && entry.message.role === "assistant") {
+			const reply = entry.message;
+			// A reply's timestamp is the start of its request, so a switch while it streams counts only for the next one.
+			// Before 0.80.3, a switch in a tool loop does not count until the loop has ended.
+			if (!keepsModelInRun || previous?.stopReason !== "toolUse") modelReadAt = reply.timestamp;
+			const selected = switches.findLast(({ time }) => time <= modelReadAt)?.selected;
+			if (selected && isVisibleReply(reply) && hasAuthor(reply)) exchanges.push({ reply, selected });
+			previous = reply;
+		}
+		if (entry.id === opening?.afterId) switches.push({ selected: opening.selection, time: 0 });
+	}
+	return { exchanges, lastSelected: switches.at(-1)?.selected };
+}
+
+/**
+ * Finds the routers, and the replies whose model they chose. Only two kinds of model can be a router: a virtual model,
+ * and a model whose provider has an extension's own stream. The second kind is a router if other models have replied
+ * for it and it has never replied under its own id. For example, where only the provider `relay` has its own stream:
+ *
+ *   Selected     Reply from
+ *   relay/auto   lab/big      relay/auto is a router, and this reply was routed
+ *   lab/big      lab/big      lab/big replies under its own id, so it is no router
+ *   lab/small    other/big    lab/small cannot be a router, so its entry is out of date
+ *
+ * The last case is common, because pi records no switch for a /tree jump, and /clone drops those of other branches.
+ */
+function routingOf(
+	{ exchanges, lastSelected }: ExchangeLog,
+	isVirtual: (selected: Author) => boolean,
+	{ hasOwnStream = () => true, mayHoldServedName = () => false }: RuntimeFacts,
+): Routing {
+	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
+	const nonRouters = new Set<string>();
+	const canRoute = (selected: Author) => hasOwnStream(selected.provider) || isVirtual(selected);
+	function holdsServedName(reply: Reply, selected: Author): boolean {
+		if (hasSameId(reply, selected) || reply.provider !== selected.provider) return false;
+		return namesSameModel(reply, selected) || (mayHoldServedName(reply) && !canRoute(selected));
+	}
+	for (const { reply, selected } of exchanges) {
+		const key = keyOf(selected);
+		const isRenamed = holdsServedName(reply, selected);
+		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selected.model);
+		if (nonRouters.has(key)) continue;
+		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected)) {
+			nonRouters.add(key);
+			// If the model still counted as a router when this request went out, the reply must count as routed too.
+			// Otherwise the notes before it would move.
+			const countedAsRouter = routing.routers.delete(key);
+			if (countedAsRouter) routing.routed.add(reply.timestamp);
+		} else if (canRoute(selected)) {
+			routing.routers.add(key);
+			routing.routed.add(reply.timestamp);
+		}
+	}
+	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected && nonRouters.has(keyOf(lastSelected));
+	return { ...routing, steady: isSteady ? lastSelected : undefined };
+}
+
+// ---- History: the authors behind a summary ----
+
+type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
+
+/** The entries from the root to `id`. It is faster than `getBranch` when `id` continues a `known` path. */
 function pathTo(session: Session, id: string | null | undefined, known: Pi.SessionEntry[] = []): Pi.SessionEntry[] {
 	const path: Pi.SessionEntry[] = [];
 	let entry = session.getEntry(id ?? "");
@@ -426,11 +574,12 @@ function pathTo(session: Session, id: string | null | undefined, known: Pi.Sessi
 	return (entry ? known : []).concat(path.reverse());
 }
 
-/** The entries that a branch summary covers. */
-function abandonedBy(session: Session, summary: Pi.BranchSummaryEntry): Pi.SessionEntry[] {
+/** The entries that a /tree summary covers: those of the branch that the user left. */
+function abandonedEntries(session: Session, summary: Pi.BranchSummaryEntry): Pi.SessionEntry[] {
 	let leaf: string | undefined = summary.fromId;
 	if (leaf === (summary.parentId ?? "root")) {
-		// Older pi records where it went, not what it left. That is the entry written just before.
+		// Up to 0.84.2 at least, pi stores the jump's target in `fromId`. The branch that was left then ends in the entry
+		// that was written just before the summary.
 		const entries = session.getEntries();
 		leaf = entries[entries.indexOf(summary) - 1]?.id;
 	}
@@ -438,112 +587,65 @@ function abandonedBy(session: Session, summary: Pi.BranchSummaryEntry): Pi.Sessi
 	return pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]);
 }
 
-/**
- * Each reply with the selection that it answers, and the latest selection. The entries are those of all branches, as a
- * selection outlasts a jump in the tree.
- */
-function answersIn(entries: Pi.SessionEntry[], { opening, keepsModelInRun }: Unrecorded): Answers {
-	const answers: Answer[] = [];
-	const picks: { selection: Author; time: number }[] = [];
-	let previous: Reply | undefined;
-	let askedAt = 0;
-	for (const entry of entries) {
-		if (entry.type === "model_change") {
-			picks.push({ selection: { provider: entry.provider, model: entry.modelId }, time: Date.parse(entry.timestamp) });
-		} else if (entry.type === "message" && entry.message.role === "assistant") {
-			const reply = entry.message;
-			// A pick made while this reply was under way holds only for the next one, or on an older pi for the next run.
-			if (!keepsModelInRun || previous?.stopReason !== "toolUse") askedAt = reply.timestamp;
-			const pick = picks.findLast(({ time }) => time <= askedAt);
-			if (pick && isReply(reply) && hasAuthor(reply)) answers.push({ reply, selection: pick.selection });
-			previous = reply;
-		}
-		if (entry.id === opening?.afterId) picks.push({ selection: opening.selection, time: 0 });
-	}
-	return { answers, latest: picks.at(-1)?.selection };
-}
-
-/** A router is a virtual model, or a model with an extension's own stream that has never answered under its own id. */
-function routingOf(
-	{ answers, latest }: Answers,
-	isVirtual: (selection: Author) => boolean,
-	{ hasOwnStream = () => true, mayHoldServedName }: Unrecorded,
-): Routing {
-	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
-	const direct = new Set<string>();
-	function holdsServedName({ reply, selection }: Answer): boolean {
-		if (same(reply, selection) || reply.provider !== selection.provider) return false;
-		if (isOneName(reply, selection)) return true;
-		if (hasOwnStream(selection.provider) || isVirtual(selection)) return false;
-		return mayHoldServedName?.(reply) ?? false;
-	}
-	for (const { reply, selection } of answers) {
-		const key = keyOf(selection);
-		const isRenamed = holdsServedName({ reply, selection });
-		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selection.model);
-		if (direct.has(key)) continue;
-		if ((isRenamed || same(reply, selection)) && !isVirtual(selection)) {
-			direct.add(key);
-			// A request that was sent as to a router stays one, or its notes would move.
-			if (routing.routers.delete(key)) routing.routed.add(reply.timestamp);
-		} else if (hasOwnStream(selection.provider) || isVirtual(selection)) {
-			routing.routers.add(key);
-			routing.routed.add(reply.timestamp);
-		}
-	}
-	const isSteady = latest && answers.at(-1)?.selection === latest && direct.has(keyOf(latest));
-	return { ...routing, steady: isSteady ? latest : undefined };
-}
-
-/** Who wrote and who summarised what on `branch`. Only the last compaction is still in the conversation. */
-function summariesOn(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
+/** The authors behind each /tree summary on `branch`, and behind its last compaction, which replaces earlier ones. */
+function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
 	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
 	function authorsIn(entry: Pi.SessionEntry): Author[] {
-		if (entry.type === "branch_summary") return abandonedBy(session, entry).flatMap(authorsIn);
-		const message = entry.type === "message" && !omitted.has(entry.id) && asAsked(entry.message, routing);
-		return message && isReply(message) && hasAuthor(message) ? [message] : [];
+		if (entry.type === "branch_summary") return abandonedEntries(session, entry).flatMap(authorsIn);
+		const message = entry.type === "message" && !omitted.has(entry.id) && restoreRequestedId(entry.message, routing);
+		return message && isVisibleReply(message) && hasAuthor(message) ? [message] : [];
 	}
 	const summaries: History["summaries"] = new Map();
 	function add(role: string, summary: Pi.SessionEntry, covered: Pi.SessionEntry[]): void {
 		const earlier = branch.slice(0, branch.indexOf(summary));
-		const replied = earlier.findLast((entry) => entry.type === "message" && authorsIn(entry).length > 0);
-		const authors = distinctWriters(covered.flatMap(authorsIn));
-		summaries.set(`${role} ${Date.parse(summary.timestamp)}`, { authors, last: replied && authorsIn(replied)[0] });
+		const lastReply = earlier.findLast((entry) => entry.type === "message" && authorsIn(entry).length > 0);
+		const authors = distinctAuthors(covered.flatMap(authorsIn));
+		summaries.set(`${role} ${Date.parse(summary.timestamp)}`, { authors, last: lastReply && authorsIn(lastReply)[0] });
 	}
 	const compaction = branch.findLast((entry) => entry.type === "compaction");
 	for (const entry of branch) {
 		if (entry.type === "branch_summary") add("branchSummary", entry, [entry]);
 		if (entry !== compaction) continue;
-		const kept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
-		add("compactionSummary", entry, branch.slice(0, kept));
+		const firstKept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
+		add("compactionSummary", entry, branch.slice(0, firstKept));
 	}
 	return summaries;
 }
 
-/** Whether `history` still holds once `entry` is added. */
-function outlasts({ steady }: History, entry: Pi.SessionEntry): boolean {
-	if (entry.type === "message" && entry.message.role === "assistant") return !!steady && same(entry.message, steady);
-	return entry.type !== "model_change" && entry.type !== "compaction" && entry.type !== "branch_summary";
+/** Whether a history has to be read again once `entry` is added to its branch. */
+function changesHistory(entry: Pi.SessionEntry, { steady }: History): boolean {
+	if (entry.type === "message" && entry.message.role === "assistant") {
+		return !steady || !hasSameId(entry.message, steady);
+	}
+	return entry.type === "model_change" || entry.type === "compaction" || entry.type === "branch_summary";
 }
 
-/** Gathers from the session what `addNotes` cannot see in a request. An `earlier` result saves time. */
+/** Reads the `History` that `embedNotes` and `addNotes` take. Passing the `earlier` result makes it faster. */
 export function readHistory(
 	session: Session,
-	isVirtual: (selection: Author) => boolean,
+	isVirtual: (selected: Author) => boolean,
 	earlier = NO_HISTORY,
-	unrecorded: Unrecorded = {},
+	runtime: RuntimeFacts = {},
 ): History {
 	const branch = pathTo(session, session.getLeafId(), earlier.branch);
 	const known = earlier.branch.length;
 	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
-	if (hasOnlyGrown && branch.slice(known).every((entry) => outlasts(earlier, entry))) return { ...earlier, branch };
-	const routing = routingOf(answersIn(session.getEntries(), unrecorded), isVirtual, unrecorded);
-	return { branch, ...routing, summaries: summariesOn(session, branch, routing) };
+	const isStillValid = hasOnlyGrown && !branch.slice(known).some((entry) => changesHistory(entry, earlier));
+	if (isStillValid) return { ...earlier, branch };
+	const routing = routingOf(readExchanges(session.getEntries(), runtime), isVirtual, runtime);
+	return { branch, ...routing, summaries: readSummaries(session, branch, routing) };
 }
 
-// ---- Text ----
+// ---- Text: the answer to /provenance ----
 
-/** Joins `pieces` into a line, and goes on in an indented one where the next would not fit. */
+const MAX_LISTED_RANGES = 20;
+/** The columns that pi leaves for text in an 80-column terminal. */
+const WIDTH = 78;
+
+/** Consecutive replies by one model, numbered from 1, with one of those replies and the handoff before the first. */
+type ReplyRange = { first: number; last: number; reply: Reply; handoff?: Handoff };
+
+/** Joins `pieces` into a line. A piece that does not fit starts a new, indented line. */
 function wrap(pieces: string[]): string {
 	const lines = ["  "];
 	for (const piece of pieces) {
@@ -554,99 +656,99 @@ function wrap(pieces: string[]): string {
 	return lines.map((line) => line.trimEnd()).join("\n");
 }
 
-/** JSON in pieces, between which a line may break. */
-function piecesOf(value: unknown): string[] {
+/** A value as JSON, split after each comma so that `wrap` can break it there. */
+function jsonPieces(value: unknown): string[] {
 	return printable(JSON.stringify(value)).split(/(?<=,)/);
 }
 
-/** `lastNoted` is where the last request that got its notes ended. */
-function fateOf(handoff: Handoff | undefined, lastNoted: number, config: Config): string[] {
+/** What became of a handoff's note. Notes have been sent for the messages up to index `sentUpTo`. */
+function describeNote(handoff: Handoff | undefined, sentUpTo: number, config: Config): string[] {
 	if (!handoff) return [];
 	const group = silencingGroup(handoff, config);
-	if (group) return ["handoff silenced by ", ...piecesOf(group)];
-	if (!handoff.reply) return ["handoff will be told"];
-	return [handoff.at <= lastNoted ? "handoff told" : "handoff will be told with the next prompt"];
+	if (group) return ["note silenced by ", ...jsonPieces(group)];
+	if (!handoff.reply) return ["note will be sent"];
+	return [handoff.at <= sentUpTo ? "note sent" : "note will be sent with the next prompt"];
 }
 
-/** The stretches of replies that one model wrote, each with the handoff that began it. */
-function stretchesOf(replies: Reply[], handoffs: Map<Reply | undefined, Handoff>): Stretch[] {
-	const stretches: Stretch[] = [];
+function replyRanges(replies: Reply[], handoffByReply: Map<Reply | undefined, Handoff>): ReplyRange[] {
+	const ranges: ReplyRange[] = [];
 	for (const [index, reply] of replies.entries()) {
-		const open = stretches.at(-1);
-		if (open && !handoffs.has(reply) && hasAuthor(open.reply) === hasAuthor(reply)) {
+		const open = ranges.at(-1);
+		if (open && !handoffByReply.has(reply) && hasAuthor(open.reply) === hasAuthor(reply)) {
 			open.last++;
-			if (isUnnamed(open.reply)) open.reply = reply;
-		} else stretches.push({ first: index + 1, last: index + 1, reply, handoff: handoffs.get(reply) });
+			if (hasKeepAliveName(open.reply)) open.reply = reply;
+		} else ranges.push({ first: index + 1, last: index + 1, reply, handoff: handoffByReply.get(reply) });
 	}
-	return stretches;
+	return ranges;
 }
 
-function describeReplies(selection: Author | undefined, config: Config, history: History): string[] {
+function describeReplies(selected: Author | undefined, config: Config, history: History): string[] {
 	const messages = history.branch.flatMap((entry): Message[] => {
 		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
-		return entry.type === "message" ? [asAsked(entry.message, history)] : [];
+		return entry.type === "message" ? [restoreRequestedId(entry.message, history)] : [];
 	});
+	// An imaginary next prompt reveals a switch that no request has followed yet. That handoff has no reply.
 	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
-	const found = findHandoffs(withNextPrompt, recipientOf(selection, history), history);
-	const handoffs = new Map(found.map((handoff) => [handoff.reply, handoff]));
-	const stretches = stretchesOf(messages.filter(isReply), handoffs);
-	const rows = stretches.slice(-MAX_LISTED_STRETCHES).map(({ first, last, reply, handoff }) => ({
+	const handoffs = findHandoffs(withNextPrompt, recipientOf(selected, history), history);
+	const handoffByReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
+	const ranges = replyRanges(messages.filter(isVisibleReply), handoffByReply);
+	const rows = ranges.slice(-MAX_LISTED_RANGES).map(({ first, last, reply, handoff }) => ({
 		range: first === last ? `reply ${first}` : `replies ${first}-${last}`,
-		name: hasAuthor(reply) ? nameOf(reply) : "unknown author",
+		name: hasAuthor(reply) ? displayName(reply) : "unknown author",
 		handoff,
 	}));
-	const next = handoffs.get(undefined);
-	if (next) rows.push({ range: "next", name: nameOf(next.to), handoff: next });
+	const next = handoffByReply.get(undefined);
+	if (next) rows.push({ range: "next", name: displayName(next.to), handoff: next });
 	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
 	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
-	const lastNoted = messages.findLastIndex(({ role }, end) =>
-		role === "assistant" && takesNotes(messages, end, config)
+	const sentUpTo = messages.findLastIndex(({ role }, end) =>
+		role === "assistant" && allowsNotes(messages, end, config)
 	);
-	const unlisted = stretches.length - MAX_LISTED_STRETCHES;
+	const unlisted = ranges.length - MAX_LISTED_RANGES;
 	return [
-		stretches.length ? "who wrote this branch" : "no replies on this branch yet",
-		...unlisted > 0 ? [`  (${unlisted} earlier stretches are not listed)`] : [],
+		ranges.length ? "who wrote this branch" : "no replies on this branch yet",
+		...unlisted > 0 ? [`  (${unlisted} earlier ranges of replies are not listed)`] : [],
 		...rows.map(({ range, name, handoff }) =>
-			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...fateOf(handoff, lastNoted, config)])
+			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...describeNote(handoff, sentUpTo, config)])
 		),
 	];
 }
 
-function describe(selection: Author | undefined, config: Config, history: History): string {
+function describeBranch(selected: Author | undefined, config: Config, history: History): string {
 	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
 	const summaries = [...history.summaries].filter(([, { authors }]) => authors.length).map(([key, { authors }]) =>
-		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listOf(authors)}`
+		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listAuthors(authors)}`
 	);
 	return [
-		...describeReplies(selection, config, history),
+		...describeReplies(selected, config, history),
 		...summaries.map((text) => wrap(text.split(/(?<= )/))),
-		wrap(["silentModelGroups  ", ...piecesOf(groups.value), ` (${groups.source})`]),
+		wrap(["silentModelGroups  ", ...jsonPieces(groups.value), ` (${groups.source})`]),
 		wrap([`notesInToolLoops   ${loops.value}`, ` (${loops.source})`]),
 	].join("\n");
 }
 
 // ---- Config ----
 
-/** Lays a config text over `base`, key by key. `source` is where the text came from. */
+/** `base` with the settings in `text` applied, key by key. `source` names the file that the text came from. */
 export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
 	const config = { ...base };
 	source = printable(source);
-	for (const [key, value] of settingsOf(text)) {
+	for (const [key, value] of parseSettings(text)) {
 		if (key === "notesInToolLoops") {
 			const word = typeof value === "object" ? "" : String(value).trim().toLowerCase();
-			if (word !== "true" && word !== "false") wrong(key, value, "true or false");
+			if (word !== "true" && word !== "false") rejectValue(key, value, "true or false");
 			config[key] = { value: word === "true", source };
 		} else if (key === "silentModelGroups") {
-			const shape = `a list of patterns for each group, as in "${key}": [["claude-*"], ["gpt-5*", "o3*"]]`;
-			if (!Array.isArray(value)) wrong(key, value, shape);
-			config[key] = { value: value.map((group, index) => patternsOf(group, `${key}[${index}]`, shape)), source };
-		} else throw new TypeError(unknownKey(key));
+			const wanted = `a list of patterns for each group, as in "${key}": [["claude-*"], ["gpt-5*", "o3*"]]`;
+			if (!Array.isArray(value)) rejectValue(key, value, wanted);
+			config[key] = { value: value.map((group, index) => parsePatterns(group, `${key}[${index}]`, wanted)), source };
+		} else throw new TypeError(describeUnknownKey(key));
 	}
 	return config;
 }
 
-/** A pasted file shares its folder with other extensions, so a config.json there may be somebody else's. */
-function isOurs(path: string): boolean {
+/** This file may share its folder with other extensions, so a config.json beside it may belong to one of them. */
+function isProvenanceConfig(path: string): boolean {
 	if (basename(dirname(path)).toLowerCase().includes(NAME)) return true;
 	try {
 		const text = readText(path).toLowerCase();
@@ -656,21 +758,26 @@ function isOurs(path: string): boolean {
 	}
 }
 
-function startupConfig(): Config {
+/** The config without the project's file, which cannot be read until a session has started. */
+function readStartupConfig(): Config {
 	const beside = join(dirname(fileURLToPath(import.meta.url)), "config.json");
-	return readConfig(globalFile(), isOurs(beside) ? readConfig(beside, DEFAULTS) : DEFAULTS);
+	return readConfig(globalFile(), isProvenanceConfig(beside) ? readConfig(beside, DEFAULTS) : DEFAULTS);
 }
 
-// ---- Shared: this section stands identically in provenance.ts and context-cap.ts ----
+// ---- Shared: this section is identical in provenance.ts and context-cap.ts ----
 
 const MAX_FILE_BYTES = 1_000_000;
 const MAX_DEPTH = 32;
-/** A comment, a string, a bare word, any other sign, or the end. Comments and strings match even if never closed. */
+/**
+ * One token of JSONC: a comment, a string, a bare word, any other character, or the end of the text. A comment or a
+ * string matches even if it is never closed, so that the parser can report it.
+ */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
 
+/** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
 
-/** Whether `pattern` covers all of `text`. Case is ignored, and only `*` is special. Never backtracks. */
+/** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
 	const [head = "", ...parts] = pattern.toLowerCase().split("*");
 	const subject = text.toLowerCase();
@@ -685,18 +792,19 @@ export function matchesGlob(pattern: string, text: string): boolean {
 	return subject.startsWith(head) && subject.slice(at).endsWith(tail);
 }
 
-/** Escapes whatever could break a line or steer a terminal. */
+/** Escapes line breaks and control characters, so that a model id or a path cannot garble a note or the terminal. */
 function printable(text: string): string {
 	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
+/** A value as an error message shows it: as JSON, cut to 80 characters. */
 function quote(value: unknown): string {
 	const text = typeof value === "number" ? String(value) : JSON.stringify(value) ?? "nothing";
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-/** Parses JSON with comments and trailing commas. Text with no value in it gives `undefined`. */
+/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
@@ -746,7 +854,10 @@ export function parseJsonc(text: string): unknown {
 	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
-/** Reads UTF-16 of either order, or UTF-8 in which any stray byte is Latin-1. A byte-order mark stays, as a space. */
+/**
+ * Reads a text file as editors save it: UTF-16 in either byte order, or UTF-8, where an invalid byte is read as
+ * Latin-1. A byte-order mark stays in the text, and `parseJsonc` skips it as white space.
+ */
 function readText(path: string): string {
 	const stats = statSync(path);
 	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
@@ -755,11 +866,11 @@ function readText(path: string): string {
 	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
 	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
 	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
-	const sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
-	return bytes.toString("latin1").replace(sequence, (found) => Buffer.from(found, "latin1").toString());
+	const utf8Sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
+	return bytes.toString("latin1").replace(utf8Sequence, (found) => Buffer.from(found, "latin1").toString());
 }
 
-/** Lays the file at `path`, if there is one, over `base`. Any error names the file. */
+/** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
 		return parseConfig(readText(path), path, base);
@@ -771,32 +882,34 @@ function readConfig(path: string, base: Config): Config {
 	}
 }
 
-function wrong(field: string, value: unknown, wanted: string): never {
+function rejectValue(field: string, value: unknown, wanted: string): never {
 	throw new TypeError(`${field} is ${quote(value)}; expected ${wanted}`);
 }
 
-/** An object's entries, without remarks such as `$schema` and `_note`. */
-function entriesOf(value: unknown, field: string, example: string): [string, unknown][] {
-	if (typeof value !== "object" || !value || Array.isArray(value)) wrong(field, value, `an object like ${example}`);
+/** The entries of a JSON object, without the keys that people use as comments, such as `$schema` and `_note`. */
+function parseEntries(value: unknown, field: string, example: string): [string, unknown][] {
+	if (typeof value !== "object" || !value || Array.isArray(value)) {
+		rejectValue(field, value, `an object like ${example}`);
+	}
 	return Object.entries(value).filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
 }
 
-function patternsOf(value: unknown, field: string, wanted: string): string[] {
-	if (!Array.isArray(value)) wrong(field, value, wanted);
+function parsePatterns(value: unknown, field: string, wanted: string): string[] {
+	if (!Array.isArray(value)) rejectValue(field, value, wanted);
 	const bad = value.findIndex((item) => typeof item !== "string" || !item.trim());
-	if (bad >= 0) wrong(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
+	if (bad >= 0) rejectValue(`${field}[${bad}]`, value[bad], `text like "*claude*"`);
 	return value.map((item) => item.trim());
 }
 
-/** The settings in a config text. A known key comes under its proper spelling. */
-function settingsOf(text: string): [string, unknown][] {
+/** The keys and values in a config text. A known key in another letter case is returned as `KEYS` spells it. */
+function parseSettings(text: string): [string, unknown][] {
 	const json = parseJsonc(text);
-	const entries = json === undefined ? [] : entriesOf(json, "the file's content", `{ "${KEYS[0]}": … }`);
+	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
 }
 
-/** Suggests a key only if it has most of its letters in common with the typed one. */
-function unknownKey(typed: string): string {
+/** Lists the known keys, and suggests one if it shares most of its letters with the `typed` key. */
+function describeUnknownKey(typed: string): string {
 	const close = KEYS.find((key) => {
 		let unmatched = key.toLowerCase();
 		for (const letter of typed.toLowerCase()) unmatched = unmatched.replace(letter, "");
@@ -809,103 +922,125 @@ function globalFile(): string {
 	return join(host.getAgentDir(), "extensions", `${NAME}.json`);
 }
 
-/** The project's file, if pi trusts the project. A pi that has no notion of trust loads any project's extensions. */
+/**
+ * The project's config file, unless pi distrusts the project. Before 0.79.1, pi has no project trust and loads any
+ * project's extensions, so the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
+ */
 function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** For changes in pi that no feature shows, all of them before 1.0. */
+/** Compares pi's version, for the changes in pi that feature detection cannot find. All of them came before 1.0. */
 function piIsBefore(release: `0.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);
 }
 
-function tell({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
-	// A terminal may be cleared just after a session starts, so what must be read waits for that.
+/** Shows the user a message. It never reaches the model. */
+function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
+	// pi may redraw the terminal just after a session starts, which would erase a warning. So warnings wait a moment.
 	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
-	// Standard output belongs to print and JSON modes, and a terminal in raw mode to a subagent's parent.
+	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
+	// mode, this session is a subagent, and writing would garble its parent's screen.
 	else if (!process.stdin.isRaw) process.stderr.write(`${NAME}: ${text}\n`);
 }
 
 // ---- End of the shared section ----
 
-// ---- pi ----
+// ---- The extension ----
 
 type Model = Pi.ExtensionContext["model"];
 
-/** What is kept for one session, in memory alone. */
-interface State extends Unrecorded {
+/** What the extension remembers about one session. None of it is stored. */
+interface SessionState extends Pick<RuntimeFacts, "opening" | "keepsModelInRun"> {
 	config: Config;
 	history: History;
 	openedAt: number;
+	/** The current run, identified by its abort signal, and the model that its requests go to. */
 	run?: { signal?: AbortSignal; model: Model };
 }
 
-function selectionOf(model: Model): Author | undefined {
-	return model && model.api !== ROUTER_API ? { provider: model.provider, model: model.id } : undefined;
+/** `model` as the rules take it. A virtual model gives `undefined`, since it never writes a reply itself. */
+function asAuthor(model: Model): Author | undefined {
+	return model && model.api !== VIRTUAL_API ? { provider: model.provider, model: model.id } : undefined;
 }
 
-function openState(ctx: Pi.ExtensionContext, config: Config): State {
+function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	try {
 		config = projectFiles(ctx).reduce((base, path) => readConfig(path, base), config);
 	} catch (error) {
-		tell(ctx, (error as Error).message, "error");
+		show(ctx, (error as Error).message, "error");
 	}
-	const selection = selectionOf(ctx.model);
+	const selection = asAuthor(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
 	const opening = selection && afterId ? { selection, afterId } : undefined;
 	return { config, history: NO_HISTORY, opening, openedAt: Date.now(), keepsModelInRun: piIsBefore("0.80.3") };
 }
 
+/** Whether an extension registered `provider` with a stream of its own. If pi offers no way to find out, assume so. */
 function hasOwnStream(registry: Pi.ModelRegistry, provider: string): boolean {
+	// pi 0.73.1 has only this private field. By 0.84.2, the two methods below have replaced it.
 	const registered: Map<string, Pi.ProviderConfig> | undefined = Reflect.get(registry, "registeredProviders");
 	if (registered) return !!registered.get(provider)?.streamSimple;
 	if (!registry.getRegisteredProviderConfig) return true;
-	return !!(registry.getRegisteredProviderConfig(provider)?.streamSimple ??
-		registry.getRegisteredNativeProvider?.(provider));
+	const config = registry.getRegisteredProviderConfig(provider);
+	return !!config?.streamSimple || !!registry.getRegisteredNativeProvider?.(provider);
 }
 
-function historyOf({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: State): History {
-	const isVirtual = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === ROUTER_API;
+/**
+ * From 0.84.3 to 0.85.1, pi's Anthropic adapter stores the served model's name in `model`. For a reply from before the
+ * session was opened, the entries may name the wrong selected model, so a name from the catalog is taken as requested.
+ */
+function mayHoldServedName(reply: Reply, registry: Pi.ModelRegistry, openedAt: number): boolean {
+	if (reply.api !== "anthropic-messages" || piIsBefore("0.84.3") || !piIsBefore("0.86.0")) return false;
+	return reply.timestamp >= openedAt || !registry.find(reply.provider, reply.model);
+}
+
+function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: SessionState): History {
+	const isVirtual = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === VIRTUAL_API;
 	state.history = readHistory(sessionManager, isVirtual, state.history, {
-		...state,
+		opening: state.opening,
+		keepsModelInRun: state.keepsModelInRun,
 		hasOwnStream: (provider) => hasOwnStream(modelRegistry, provider),
-		mayHoldServedName: ({ api, provider, model, timestamp }) =>
-			api === "anthropic-messages" && !piIsBefore("0.84.3") && piIsBefore("0.86.0") &&
-			(timestamp >= state.openedAt || !modelRegistry.find(provider, model)),
+		mayHoldServedName: (reply) => mayHoldServedName(reply, modelRegistry, state.openedAt),
 	});
 	return state.history;
 }
 
-/** Where pi finishes a run on the model that began it, `ctx.model` can already name the next. A run has one signal. */
-function requestModel({ signal, model }: Pi.ExtensionContext, state: State): Model {
+/**
+ * The model that pi sends the next request to. Before 0.80.3, pi finishes a run on the model that began it, although
+ * `ctx.model` names the new model straight after a switch. So there the first call in each run remembers the model.
+ */
+function trackRunModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
 	if (!state.run || state.run.signal !== signal || !state.keepsModelInRun) state.run = { signal, model };
 	return state.run.model;
 }
 
 export default function provenance(pi: Pi.ExtensionAPI): void {
-	const startup = startupConfig();
-	// Sessions that a program starts can share one loaded copy of this file, and may get no `session_start`.
-	const states = new WeakMap<object, State>();
-	function stateOf(ctx: Pi.ExtensionContext): State {
-		if (!states.has(ctx.sessionManager)) states.set(ctx.sessionManager, openState(ctx, startup));
+	const startupConfig = readStartupConfig();
+	// Sessions that an SDK program starts can share one loaded copy of this file, and may get no `session_start`.
+	const states = new WeakMap<object, SessionState>();
+	function stateOf(ctx: Pi.ExtensionContext): SessionState {
+		if (!states.has(ctx.sessionManager)) states.set(ctx.sessionManager, createState(ctx, startupConfig));
 		return states.get(ctx.sessionManager)!;
 	}
 	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
 		const state = stateOf(ctx);
-		const noted = embedNotes(messages, selectionOf(requestModel(ctx, state)), state.config, historyOf(ctx, state));
+		const noted = embedNotes(messages, asAuthor(trackRunModel(ctx, state)), state.config, updateHistory(ctx, state));
 		return noted === messages ? undefined : { messages: noted };
 	}
 
 	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
-	pi.on("agent_start", (_event, ctx) => void requestModel(ctx, stateOf(ctx)));
-	// `context_with_system` came with this export. Where it exists, a changed `context` folds pi's system messages.
+	pi.on("agent_start", (_event, ctx) => void trackRunModel(ctx, stateOf(ctx)));
+	// From 0.87.0, changing the messages in `context` makes pi merge its system messages, which breaks the prompt cache.
+	// `context_with_system` leaves them in place. It came in the same release as the export that is tested here.
 	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);
 	else {
 		pi.on("context", annotate);
-		// `abandonedBy` needs the branch being left to end in the session's last entry. If it does not, add an empty one.
+		// `abandonedEntries` needs the branch that the user leaves to end in the session's last entry. If it does not, an
+		// empty entry makes it so.
 		pi.on("session_before_tree", ({ preparation }, { sessionManager }) => {
 			const isLast = sessionManager.getEntries().at(-1)?.id === preparation.oldLeafId;
 			if (preparation.userWantsSummary && !isLast) pi.appendEntry("branch-end");
@@ -913,10 +1048,11 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.registerCommand(NAME, {
-		description: "Show which model wrote which replies, and which handoffs were told",
+		description: "Show which model wrote which replies, and which notes were sent",
 		handler(_args, ctx) {
 			const state = stateOf(ctx);
-			return Promise.resolve(tell(ctx, describe(selectionOf(ctx.model), state.config, historyOf(ctx, state)), "info"));
+			show(ctx, describeBranch(asAuthor(ctx.model), state.config, updateHistory(ctx, state)), "info");
+			return Promise.resolve();
 		},
 	});
 }

@@ -18,7 +18,8 @@ for (
 	both(`with ${CHANGE}, the cap warns once and steps aside`, async (world) => {
 		const pi = await world.start({ env: { CHANGE } });
 		await pi.prompt(filler(150_000), filler(100_000), "three");
-		const warning = `cannot work with pi ${world.line.version}, which will compact and meter at the native window`;
+		const warning =
+			`cannot work with pi ${world.line.version}, which will use the native window for compaction and in the footer`;
 		expect(pi.notices("warning")).toEqual([expect.stringContaining(warning)]);
 		expect(pi.notices().some((text) => text.includes("capped"))).toBe(!showsAtStart);
 		expect([world.turns.length, pi.compactions(), await pi.meter()]).toEqual([3, 0, NATIVE]);

@@ -16,9 +16,9 @@ both("/provenance shows the stretches and the config to the user alone", async (
 	expect((await pi.command("/provenance")).split("\n")).toEqual([
 		"provenance: who wrote this branch",
 		"  replies 1-2  lab/claude-big",
-		"  reply 3      resp/gpt-big    handoff told",
-		'  reply 4      chat/kimi-big   handoff silenced by ["gpt-*","kimi-*"]',
-		"  next         goo/gemini-big  handoff will be told",
+		"  reply 3      resp/gpt-big    note sent",
+		'  reply 4      chat/kimi-big   note silenced by ["gpt-*","kimi-*"]',
+		"  next         goo/gemini-big  note will be sent",
 		"  the compaction summary covers lab/claude-big and resp/gpt-big",
 		'  silentModelGroups  [["gpt-*","kimi-*"]]',
 		`    (${path})`,
@@ -38,7 +38,7 @@ once("/provenance fits 80 columns with real ids and the README's config", async 
 	await pi.prompt("four");
 	await pi.send("compact");
 	const shown = await pi.command("/provenance");
-	for (const part of ["silenced by", "will be told with the next prompt", "summary covers"]) {
+	for (const part of ["silenced by", "will be sent with the next prompt", "summary covers"]) {
 		expect(shown).toContain(part);
 	}
 	expect(shown.split("\n").filter((line) => line.length > 78)).toEqual([]);
@@ -50,10 +50,10 @@ since("0.80.3")("with notesInToolLoops: false, a switch in a loop is not called 
 	world.server.script.push(world.read(100, { before: () => pi.pick(GPT) }));
 	await pi.prompt("one");
 	expect(world.turns.flatMap(notesIn)).toEqual([]);
-	expect(await pi.command("/provenance")).toContain("handoff will be told with the next prompt");
+	expect(await pi.command("/provenance")).toContain("note will be sent with the next prompt");
 	await pi.prompt("two");
 	expect([notesIn(world.last).length, await pi.command("/provenance")]).toEqual([
 		1,
-		expect.stringContaining("handoff told"),
+		expect.stringContaining("note sent"),
 	]);
 });

@@ -195,7 +195,7 @@ for (const [model, declare] of [[CHAT, both], [CLAUDE, since("0.87.0")]]) {
 		]);
 		expect(cacheBreaks(world.turns)).toEqual([]);
 		expect(await pi.command("/provenance")).toMatch(
-			new RegExp(`reply 2 +${spare} +handoff told\\n +replies 3-5 +${model}`),
+			new RegExp(`reply 2 +${spare} +note sent\\n +replies 3-5 +${model}`),
 		);
 	});
 
