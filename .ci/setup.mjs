@@ -4,7 +4,7 @@ import { copyFileSync, existsSync, readFileSync } from "node:fs";
 
 const stamp = "node_modules/.installed-lock.json";
 if (!existsSync(stamp) || !readFileSync(stamp).equals(readFileSync("package-lock.json"))) {
-	console.error("Installing Bun, Deno, Node 22 and both lines of pi...");
+	console.error("Installing Bun, Deno, Node 22 and both supported releases of pi...");
 	execSync("npm ci --include=dev --no-audit --no-fund --loglevel=error", { stdio: ["ignore", 2, 2] });
 	copyFileSync("package-lock.json", stamp);
 }

@@ -1,5 +1,5 @@
 // Real pi with both extensions, against the model server on loopback: a switch, a compaction, and what a cap saves.
-import { chargeFor, WORK } from "./support/bills.ts";
+import { enableBilling, WORK } from "./support/bills.ts";
 import { notesIn } from "./support/notes.ts";
 import { filler } from "./support/server.ts";
 import { CLAUDE, CONTEXT_CAP, CURRENT, GPT, PROVENANCE, World } from "./support/world.ts";
@@ -8,14 +8,14 @@ const CAP = 100_000;
 const WIDTH = 40;
 
 await using world = new World(CURRENT, [PROVENANCE, CONTEXT_CAP]);
-chargeFor(world);
+enableBilling(world);
 const pi = await world.start({ model: GPT, args: ["--context-cap", String(CAP)] });
 await pi.prompt(filler(48_900, "Draft a plan from these notes."));
-await pi.pick(CLAUDE);
-world.server.script.push(...Array(3).fill(world.read(12_000)));
+await pi.select(CLAUDE);
+world.server.script.push(...Array(3).fill(world.readStep(12_000)));
 await pi.prompt("Check the plan against the code.");
 
-console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.meter() / 1000}k. One bar for each request:`);
+console.log(`${CURRENT.name}, native window 1,000k, cap ${await pi.footerWindow() / 1000}k. One bar for each request:`);
 const summaries = world.server.requests.filter(({ isSummary }) => isSummary);
 let known = [];
 for (const request of world.server.requests) {

@@ -12,8 +12,8 @@ if (!/^(latest|\d+\.\d+\.\d+(-[\w.]+)?)$/.test(release)) {
 	process.exit(2);
 }
 
-const isOldLine = release !== "latest" && Bun.semver.order(release, "0.74.0") < 0;
-const name = `${isOldLine ? "@mariozechner" : "@earendil-works"}/pi-coding-agent`;
+const hasOldName = release !== "latest" && Bun.semver.order(release, "0.74.0") < 0;
+const name = `${hasOldName ? "@mariozechner" : "@earendil-works"}/pi-coding-agent`;
 const folder = mkdtempSync(join(tmpdir(), "pi-release-"));
 const run = (command, args, env) => spawnSync(command, args, { stdio: "inherit", env }).status ?? 1;
 try {

@@ -1,7 +1,7 @@
-// What the benchmark measures. Each measure takes a line of pi and the extensions to load.
+// What the benchmark measures. Each measure takes a release of pi and the extensions to load.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { billOf, chargeFor } from "../support/bills.ts";
+import { enableBilling, serverBill } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 import { notesIn, uncachedIn } from "../support/notes.ts";
 import { filler, tokensOf } from "../support/server.ts";
@@ -10,9 +10,9 @@ import { CHAT, CLAUDE, GPT, World } from "../support/world.ts";
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 /** The dollars that `work` costs under a cap, on a model from `models.json` or on a built-in one. */
-export async function bill(line, extensions, work, model, cap) {
-	await using world = new World(line, extensions);
-	chargeFor(world);
+export async function bill(release, extensions, work, model, cap) {
+	await using world = new World(release, extensions);
+	enableBilling(world);
 	world.write("agent/extensions/context-cap.json", { cap });
 	// Naming a built-in provider in models.json would make it a custom one. The proxy keeps any stray request on loopback.
 	const { url } = world.server;
@@ -20,36 +20,36 @@ export async function bill(line, extensions, work, model, cap) {
 	const pi = await world.start({ model, env, also: [join(import.meta.dir, "redirect.ts")] });
 	if ((await pi.send("get_state")).model.baseUrl !== url) throw new Error(`${model} is not on the loopback server`);
 	await work(world, pi);
-	return billOf(world);
+	return serverBill(world);
 }
 
 /** 12 prompts of 6k tokens, each with two tool calls, across three switches. */
-export async function uncachedTokens(line, extensions) {
-	await using world = new World(line, extensions);
+export async function uncachedTokens(release, extensions) {
+	await using world = new World(release, extensions);
 	const pi = await world.start();
 	for (let n = 0; n < 12; n++) {
-		if (n % 3 === 0) await pi.pick(n % 6 ? GPT : CLAUDE);
-		world.server.script.push(world.read(200), world.read(200));
+		if (n % 3 === 0) await pi.select(n % 6 ? GPT : CLAUDE);
+		world.server.script.push(world.readStep(200), world.readStep(200));
 		await pi.prompt(filler(6_000, `prompt ${n}`));
 	}
 	return uncachedIn(world.turns);
 }
 
-async function largestOverCap(line, extensions, cap, talk) {
-	await using world = new World(line, extensions);
+async function largestOverCap(release, extensions, cap, talk) {
+	await using world = new World(release, extensions);
 	world.write("agent/extensions/context-cap.json", { cap });
 	await talk(await world.start(), world);
-	return world.largest / cap;
+	return world.largestRequestSize / cap;
 }
 
-export const largestInLoop = (line, extensions) =>
-	largestOverCap(line, extensions, 80_000, (pi, world) => {
-		world.server.script.push(...Array(16).fill(world.read(10_000)));
+export const largestInLoop = (release, extensions) =>
+	largestOverCap(release, extensions, 80_000, (pi, world) => {
+		world.server.script.push(...Array(16).fill(world.readStep(10_000)));
 		return pi.prompt("read");
 	});
 
-export const largestWithPaste = (line, extensions) =>
-	largestOverCap(line, extensions, 100_000, (pi) => pi.prompt(...Array(7).fill(filler(10_000)), filler(45_000)));
+export const largestWithPaste = (release, extensions) =>
+	largestOverCap(release, extensions, 100_000, (pi) => pi.prompt(...Array(7).fill(filler(10_000)), filler(45_000)));
 
 /** A session file of that many messages, with a handoff after every hundred. */
 function writeSession(world, messages, text) {
@@ -69,9 +69,9 @@ function writeSession(world, messages, text) {
 	return world.write("session.jsonl", entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
 }
 
-/** The median time and allocation in hooks over 21 prompts, after 5 to warm up. A collection spoils a lap's allocation. */
-export async function hookCost(line, extensions, messages, text = "Some text.") {
-	await using world = new World(line);
+/** The median time and allocation in hooks over 21 prompts, after 5 to warm up. */
+export async function hookCost(release, extensions, messages, text = "Some text.") {
+	await using world = new World(release);
 	const source = readFileSync(join(import.meta.dir, "stopwatch.ts"));
 	const pi = await world.start({
 		extensions: [world.write("first.ts", source), ...extensions, world.write("last.ts", source)],
@@ -82,16 +82,17 @@ export async function hookCost(line, extensions, messages, text = "Some text.") 
 		await pi.prompt("hello");
 		laps.push(JSON.parse(await pi.command("/lap")));
 	}
-	const notes = notesIn(world.last).length;
+	const notes = notesIn(world.lastRequest).length;
 	if (notes !== (extensions.length ? messages / 100 : 0)) throw new Error(`${notes} notes in ${messages} messages`);
 	const warm = laps.slice(5);
+	// A garbage collection during a prompt hides how much it allocated.
 	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
 	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
 }
 
 /** Milliseconds until `/context-cap cost` has answered, on a branch of that many messages. */
-export async function costCommandTime(line, extensions, messages) {
-	await using world = new World(line, extensions);
+export async function costCommandTime(release, extensions, messages) {
+	await using world = new World(release, extensions);
 	const pi = await world.start({ args: ["--session", writeSession(world, messages, filler(40))] });
 	const since = performance.now();
 	await pi.send("prompt", { message: "/context-cap cost" });
@@ -101,8 +102,8 @@ export async function costCommandTime(line, extensions, messages) {
 }
 
 /** Milliseconds until pi answers over RPC, for each set in rotating order, with warm caches. */
-export async function startupTimes(line, sets, rounds) {
-	await using world = new World(line);
+export async function startupTimes(release, sets, rounds) {
+	await using world = new World(release);
 	const empty = world.write("empty.ts", "export default function () {}");
 	const copies = sets.map((set, s) => set.map((path, n) => world.write(`set${s}/${n}/index.ts`, readFileSync(path))));
 	const times = sets.map(() => []);

@@ -1,4 +1,4 @@
-// Bare pi, the two published packages and ours, side by side. Words on the command line pick measures:
+// Bare pi, the two published packages and ours, side by side. Words on the command line choose the measures:
 // `npm run bench -- bill cache size hooks cost start`.
 import process from "node:process";
 import { WORK } from "../support/bills.ts";
@@ -33,31 +33,31 @@ async function forEachSet(measure) {
 	return results;
 }
 
-for (const line of [CURRENT, OLD]) {
-	print(`\n${line.name}`.padEnd(61), ["bare", "published", "ours"]);
+for (const release of [CURRENT, OLD]) {
+	print(`\n${release.name}`.padEnd(61), ["bare", "published", "ours"]);
 	if (wanted("bill")) {
 		for (const [name, work] of Object.entries(WORK)) {
 			for (const model of ["anthropic/claude-opus-4-6", CLAUDE]) {
 				for (const cap of [200_000, 100_000]) {
 					print(
 						`Bill in $, ${name}, ${model}, ${cap / 1000}k`,
-						await forEachSet((set) => bill(line, set, work, model, cap)),
+						await forEachSet((set) => bill(release, set, work, model, cap)),
 					);
 				}
 			}
 		}
 	}
 	if (wanted("cache")) {
-		const tokens = await forEachSet((set) => uncachedTokens(line, set));
+		const tokens = await forEachSet((set) => uncachedTokens(release, set));
 		print("Uncached input tokens / bare pi's", tokens.map((count) => count / tokens[0]));
 	}
 	if (wanted("size")) {
-		print("Largest request / cap, tool loop", await forEachSet((set) => largestInLoop(line, set)));
-		print("Largest request / cap, paste", await forEachSet((set) => largestWithPaste(line, set)));
+		print("Largest request / cap, tool loop", await forEachSet((set) => largestInLoop(release, set)));
+		print("Largest request / cap, paste", await forEachSet((set) => largestWithPaste(release, set)));
 	}
 	if (wanted("hooks")) {
 		const added = async (...args) => {
-			const costs = await forEachSet((set) => hookCost(line, set, ...args));
+			const costs = await forEachSet((set) => hookCost(release, set, ...args));
 			return costs.map(({ ms, kB }) => ({ ms: ms - costs[0].ms, kB: kB - costs[0].kB }));
 		};
 		const rounds = [];
@@ -73,11 +73,11 @@ for (const line of [CURRENT, OLD]) {
 	}
 	if (wanted("cost")) {
 		const times = [];
-		for (let round = 0; round < ROUNDS; round++) times.push(await costCommandTime(line, SETS[2], 20_000));
+		for (let round = 0; round < ROUNDS; round++) times.push(await costCommandTime(release, SETS[2], 20_000));
 		print(`/context-cap cost at 20,000 messages, ms, ${ROUNDS} rounds`, ["", "", spread(times)]);
 	}
 	if (wanted("start")) {
-		const times = await startupTimes(line, SETS, 75);
+		const times = await startupTimes(release, SETS, 75);
 		print("Start-up, ms (bare has an empty extension)", times.map((list) => median(list).toFixed(0)));
 		print(
 			"  / bare, median of 75 rounds",

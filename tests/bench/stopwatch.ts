@@ -1,5 +1,6 @@
-// Loaded both before and after the extensions under test, this sums what passes between its two handlers of each
-// event: their work, and pi's own for calling them. `/lap` reports the sums and clears them.
+// Loaded both before and after the extensions under test, this sums the time and memory used between its two hooks
+// for each event. That is the extensions' work, plus pi's work in calling them.
+// `/lap` reports the sums and clears them.
 import process from "node:process";
 import { AgentSession } from "@mariozechner/pi-coding-agent";
 

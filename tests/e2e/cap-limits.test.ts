@@ -1,53 +1,95 @@
-// What the manual says the cap cannot do, and what pi can do without it.
+// What the manual says that the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { capped, NEIGHBOUR, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
 
-const { both, since } = withExtensions(CONTEXT_CAP);
-const BYSTANDER = fixture("bystander.ts");
+const { onBoth, onCurrent, since, before } = withExtensions(CONTEXT_CAP);
+const PROBE = fixture("load-order-probe.ts");
 const env = { PI_CONTEXT_CAP: "100k" };
 
-since("0.86.0")("pi's modelOverrides alone compacts early, but moves no meter and makes no room", async (world) => {
-	world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 800_000 } } } });
-	const pi = await world.start({ extensions: [] });
-	await pi.prompt(filler(90_000), filler(90_000));
-	expect(pi.compactions()).toBe(0);
-	await pi.prompt(filler(45_000));
-	expect([world.last.tokens > 200_000, pi.compactions(), await pi.meter()]).toEqual([true, 1, NATIVE]);
-});
+since("0.86.0")(
+	"pi's modelOverrides alone compacts early, but not before a paste, and the footer shows the native window",
+	async (world) => {
+		world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 800_000 } } } });
+		const pi = await world.start({ extensions: [] });
+		await pi.prompt(filler(90_000), filler(90_000));
+		expect(pi.compactions()).toBe(0);
+		await pi.prompt(filler(45_000));
+		expect(world.lastRequest.tokens).toBeGreaterThan(200_000);
+		expect(pi.compactions()).toBe(1);
+		expect(await pi.footerWindow()).toBe(NATIVE);
+	},
+);
 
-both("a message larger than the cap stays until newer ones push it out", async (world) => {
+onBoth("a message larger than the cap stays until newer ones push it out", async (world) => {
 	const pi = await world.start({ env });
 	await pi.prompt(filler(150_000), "small", filler(25_000), "small");
 	expect(world.turns.map(({ tokens }) => tokens > 100_000)).toEqual([true, true, true, false]);
 });
 
-both("a turn that an extension starts with a message of its own gets no room", async (world) => {
-	const pi = await world.start({ env, also: [NEIGHBOUR] });
+onBoth("pi does not compact before a turn that an extension starts with sendMessage", async (world) => {
+	const pi = await world.start({ env, also: [TEST_COMMANDS] });
 	await pi.prompt(filler(40_000), filler(30_000), `/do-turn ${filler(45_000)}`);
-	expect([world.turns.length, world.last.tokens > 100_000]).toEqual([3, true]);
+	expect(world.turns).toHaveLength(3);
+	expect(world.lastRequest.tokens).toBeGreaterThan(100_000);
 });
 
-both("load order decides who sees the cap at start-up, and whether a rewritten prompt gets room", async (world) => {
-	const outcome = async (...extensions) => {
-		const pi = await world.start({ env, extensions });
-		await pi.prompt(filler(40_000), filler(30_000), "expand");
-		return [pi.notices().find((text) => text.startsWith("window")), world.last.tokens <= 100_000];
-	};
-	expect(await outcome(BYSTANDER, CONTEXT_CAP)).toEqual([`window ${NATIVE} of ${NATIVE}`, true]);
-	expect(await outcome(CONTEXT_CAP, BYSTANDER)).toEqual([`window 100000 of ${NATIVE}`, false]);
-});
+onBoth(
+	"load order decides whether an extension sees the cap at start-up, and whether its rewritten prompt is sized",
+	async (world) => {
+		const outcome = async (...extensions) => {
+			const pi = await world.start({ env, extensions });
+			await pi.prompt(filler(40_000), filler(30_000), "expand");
+			const notice = pi.notices().find((text) => text.startsWith("window"));
+			return { notice, fitsCap: world.lastRequest.tokens <= 100_000 };
+		};
+		expect(await outcome(PROBE, CONTEXT_CAP)).toEqual({
+			notice: `window ${NATIVE} of ${NATIVE}`,
+			fitsCap: true,
+		});
+		expect(await outcome(CONTEXT_CAP, PROBE)).toEqual({ notice: `window 100000 of ${NATIVE}`, fitsCap: false });
+	},
+);
 
-both("two copies stop pi from starting", async (world) => {
+onBoth("two copies of context-cap.ts stop pi from starting", async (world) => {
 	const copy = world.write("copy/context-cap.ts", readFileSync(CONTEXT_CAP));
 	const { code, stderr } = await world.run({ also: [copy], args: ["-p", "hello"] });
-	expect([code, stderr]).toEqual([1, expect.stringContaining('Flag "--context-cap" conflicts')]);
+	expect(code).toBe(1);
+	expect(stderr).toContain('Flag "--context-cap" conflicts');
 });
 
-both("a child process inherits the variable, and neither the flag nor the command", async (world) => {
-	const pi = await world.start({ env, ...capped("150k") });
+onBoth("a child process inherits PI_CONTEXT_CAP, and neither the flag nor the command", async (world) => {
+	const pi = await world.start({ env, ...withCap("150k") });
 	await pi.prompt("/context-cap 300k");
 	expect((await pi.send("bash", { command: "echo $PI_CONTEXT_CAP" })).output.trim()).toBe("100k");
+});
+
+onCurrent("get_state gives the native window, although the cap applies", async (world) => {
+	const pi = await world.start({ env });
+	expect((await pi.send("get_state")).model.contextWindow).toBe(NATIVE);
+	expect(await pi.footerWindow()).toBe(100_000);
+});
+
+since("1.2.0")("pi refuses a prompt with no streamingBehavior while it compacts after a run", async (world) => {
+	const pi = await world.start({ env });
+	await pi.prompt(filler(45_000));
+	world.server.script.push({ text: filler(40_000) });
+	world.server.summaryScript.push({ before: () => Bun.sleep(400) });
+	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
+	await expect(pi.send("prompt", { message: "more" })).rejects.toThrow("Specify streamingBehavior");
+});
+
+before("0.75.4")("a turn that starts during /compact is lost, as it is on bare pi", async (world) => {
+	for (const extensions of [[], [CONTEXT_CAP]]) {
+		const pi = await world.start({ extensions });
+		await pi.prompt(filler(25_000), filler(25_000));
+		const promptMeanwhile = () => pi.send("prompt", { message: "meanwhile" }).then(() => Bun.sleep(300));
+		world.server.summaryScript.push({ before: promptMeanwhile });
+		await pi.send("compact");
+		expect(world.lastRequest.raw).toContain("meanwhile");
+		await pi.prompt("last");
+		expect(world.lastRequest.raw).not.toContain("meanwhile");
+	}
 });

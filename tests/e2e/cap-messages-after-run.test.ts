@@ -1,11 +1,11 @@
 // Messages that arrive around the compaction that follows a run. Each way of sending is tried at each moment.
 import { expect } from "bun:test";
-import { capped, tries, until, withExtensions } from "../support/e2e.ts";
+import { until, withCap, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CONTEXT_CAP, fixture, LINES } from "../support/world.ts";
+import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
-const { both, on } = withExtensions(CONTEXT_CAP, fixture("sender.ts"));
+const { onBoth, before } = withExtensions(CONTEXT_CAP, fixture("sender.ts"));
 const MESSAGES = ["first", "second"];
 /** After a prompt of 45k, this reply takes the conversation over the threshold of a 100k cap. */
 const LONG_REPLY = { text: filler(40_000) };
@@ -61,7 +61,7 @@ const MOMENTS = {
 
 /** Starts pi with a conversation that the next run takes over the threshold. */
 async function startNearThreshold(world) {
-	const pi = await world.start(capped("100k"));
+	const pi = await world.start(withCap("100k"));
 	await pi.prompt(filler(45_000));
 	world.server.script.push({ ...LONG_REPLY, before: () => Bun.sleep(200) });
 	world.server.summaryScript.push(SLOW_SUMMARY);
@@ -72,10 +72,10 @@ const requestsWith = (world, text) => world.answered.filter((request) => outline
 
 /** Asserts that the last request holds each of `texts` once and in order, and the reply that each one got. */
 function expectKept(world, texts) {
-	expect(outline(world.last).filter((text) => texts.includes(text))).toEqual(texts);
+	expect(outline(world.lastRequest).filter((text) => texts.includes(text))).toEqual(texts);
 	for (const text of texts) {
 		const number = world.server.requests.indexOf(requestsWith(world, text)[0]) + 1;
-		expect(world.last.parts.map((part) => part.text), `the reply to ${text}`).toContain(`Reply ${number}.`);
+		expect(world.lastRequest.parts.map((part) => part.text), `the reply to ${text}`).toContain(`Reply ${number}.`);
 	}
 }
 
@@ -88,7 +88,7 @@ async function finish(world, pi, texts) {
 
 for (const [moment, { only, setup, reached, texts = MESSAGES, mayGoFirst }] of Object.entries(MOMENTS)) {
 	for (const way of only ?? Object.keys(WAYS)) {
-		both(`messages sent by ${way} ${moment} stay in the conversation, with one compaction`, async (world) => {
+		onBoth(`messages sent by ${way} ${moment} stay in the conversation, with one compaction`, async (world) => {
 			const pi = await startNearThreshold(world);
 			await pi.prompt(...setup?.(way) ?? []);
 			const sent = reached?.(world, pi).then(() =>
@@ -97,13 +97,13 @@ for (const [moment, { only, setup, reached, texts = MESSAGES, mayGoFirst }] of O
 			await Promise.all([pi.send("prompt", { message: "go on" }), sent]);
 			await finish(world, pi, texts);
 			expectKept(world, texts);
-			expect(tries(pi)).toBe(1);
+			expect(pi.compactionsStarted()).toBe(1);
 			if (!mayGoFirst) expect(outline(requestsWith(world, texts[0])[0])[0]).toBe("summary");
 		});
 	}
 }
 
-both("the next prompts of pi -p wait for the compaction, and stay in the conversation", async (world) => {
+onBoth("the next prompts of pi -p wait for the compaction, and stay in the conversation", async (world) => {
 	world.server.script.push({}, LONG_REPLY, {}, { before: () => Bun.sleep(600) });
 	world.server.summaryScript.push(SLOW_SUMMARY);
 	const { code } = await world.run({
@@ -115,10 +115,10 @@ both("the next prompts of pi -p wait for the compaction, and stay in the convers
 	expect(outline(requestsWith(world, "first")[0])[0]).toBe("summary");
 });
 
-both(
+onBoth(
 	"a run that passes the threshold during the previous run's agent_end hook stays in the conversation",
 	async (world) => {
-		const pi = await world.start(capped("100k"));
+		const pi = await world.start(withCap("100k"));
 		await pi.prompt(
 			filler(45_000),
 			"/delay agent_end 50",
@@ -128,12 +128,12 @@ both(
 		world.server.script.push({}, LONG_REPLY);
 		await pi.send("prompt", { message: "go on" });
 		await finish(world, pi, ["first"]);
-		expect(world.last.parts.map(({ text }) => text)).toContain(LONG_REPLY.text);
-		expect(tries(pi)).toBe(1);
+		expect(world.lastRequest.parts.map(({ text }) => text)).toContain(LONG_REPLY.text);
+		expect(pi.compactionsStarted()).toBe(1);
 	},
 );
 
-both("messages that wait for a compaction that fails are sent all the same", async (world) => {
+onBoth("messages that wait for a compaction that fails are sent all the same", async (world) => {
 	const pi = await startNearThreshold(world);
 	world.server.traits.refuses = (request) => request.isSummary;
 	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
@@ -143,9 +143,7 @@ both("messages that wait for a compaction that fails are sent all the same", asy
 	expectKept(world, MESSAGES);
 });
 
-const withEventQueue = on(LINES.filter((line) => !line.has("0.75.4")));
-
-withEventQueue("a message that still waits when its session closes is refused, and starts no run", async (world) => {
+before("0.75.4")("a message that still waits when its session closes is refused, and starts no run", async (world) => {
 	const pi = await startNearThreshold(world);
 	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
 	const refusal = pi.send("prompt", { message: "first" }).catch(({ message }) => message);
@@ -154,8 +152,8 @@ withEventQueue("a message that still waits when its session closes is refused, a
 	expect(requestsWith(world, "first")).toEqual([]);
 });
 
-withEventQueue("far from the threshold, a prompt does not wait for an agent_end hook", async (world) => {
-	const pi = await world.start(capped("100k"));
+before("0.75.4")("far from the threshold, a prompt does not wait for an agent_end hook", async (world) => {
+	const pi = await world.start(withCap("100k"));
 	await pi.prompt("/await-input");
 	await pi.send("prompt", { message: "one" });
 	await until(() => world.answered.length > 0);

@@ -3,12 +3,11 @@ import { expect } from "bun:test";
 import { Buffer } from "node:buffer";
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import process from "node:process";
-import { NEIGHBOUR, withExtensions } from "../support/e2e.ts";
-import { CONTEXT_CAP, CURRENT, fixture, LINES, ON_BUN, PROVENANCE } from "../support/world.ts";
+import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { CONTEXT_CAP, CURRENT, fixture, GLOBAL_CAP_FILE, ON_BUN, PROVENANCE, RELEASES } from "../support/world.ts";
 
-const { on } = withExtensions(PROVENANCE, CONTEXT_CAP, NEIGHBOUR);
-const everywhere = on([...LINES, ON_BUN]);
-const CAP_FILE = "agent/extensions/context-cap.json";
+const { on } = withExtensions(PROVENANCE, CONTEXT_CAP, TEST_COMMANDS);
+const everywhere = on([...RELEASES, ON_BUN]);
 const utf16 = (text) => Buffer.from(text, "utf16le");
 
 const SAVED_AS = {
@@ -22,35 +21,35 @@ const SAVED_AS = {
 	"a Latin-1 byte among UTF-8": (text) => Buffer.concat([Buffer.from("// \xe9\n", "latin1"), Buffer.from(text)]),
 };
 
-everywhere("both readers take any usual encoding", async (world) => {
+everywhere("both extensions read a config file in any common encoding", async (world) => {
 	const pi = await world.start();
 	for (const [index, [name, save]] of Object.entries(SAVED_AS).entries()) {
-		world.write(CAP_FILE, save(`{\n\t// café\n\t"cap": "${100 + index},000",\n}`));
+		world.write(GLOBAL_CAP_FILE, save(`{\n\t// café\n\t"cap": "${100 + index},000",\n}`));
 		world.write("agent/extensions/provenance.json", save(`{\n\t"silentModelGroups": [["é${index}"]], // café\n}`));
 		await pi.prompt("/do-reload");
-		expect([name, await pi.meter()]).toEqual([name, (100 + index) * 1000]);
+		expect(await pi.footerWindow(), name).toBe((100 + index) * 1000);
 		expect(await pi.command("/provenance")).toContain(`[["é${index}"]]`);
 	}
 });
 
-everywhere("what cannot be read is refused with its cause", async (world) => {
+everywhere("a config file that cannot be read is reported with the cause", async (world) => {
 	const pi = await world.start();
-	const path = world.path(CAP_FILE);
+	const path = world.path(GLOBAL_CAP_FILE);
 	const causes = {
-		"line 2, column 3: this comment is never closed": () => world.write(CAP_FILE, "{\n  /* open"),
-		"the file is too large; the limit is 1 MB": () => world.write(CAP_FILE, " ".repeat(1_000_001)),
-		"line 1, column 33: nested too deeply": () => world.write(CAP_FILE, "[".repeat(900_000)),
+		"line 2, column 3: this comment is never closed": () => world.write(GLOBAL_CAP_FILE, "{\n  /* open"),
+		"the file is too large; the limit is 1 MB": () => world.write(GLOBAL_CAP_FILE, " ".repeat(1_000_001)),
+		"line 1, column 33: nested too deeply": () => world.write(GLOBAL_CAP_FILE, "[".repeat(900_000)),
 		"this is a folder": () => (rmSync(path), mkdirSync(path)),
 	};
 	for (const [cause, arrange] of Object.entries(causes)) {
 		arrange();
 		expect(await pi.command("/do-reload")).toContain(`Cannot use ${path}: ${cause}`);
-		expect(await pi.meter()).toBe(200_000);
+		expect(await pi.footerWindow()).toBe(200_000);
 	}
 });
 
-on([CURRENT])("a file without read permission is refused", async (world) => {
-	const path = world.write(CAP_FILE, { cap: "100k" });
+on([CURRENT])("a config file without read permission is reported", async (world) => {
+	const path = world.write(GLOBAL_CAP_FILE, { cap: "100k" });
 	chmodSync(path, 0);
 	const pi = await world.start({
 		extensions: [...process.getuid() === 0 ? [fixture("unprivileged.ts")] : [], CONTEXT_CAP],

@@ -1,3 +1,4 @@
+// The demo, and its copy in the README.
 import { expect, test } from "bun:test";
 import { join } from "node:path";
 import process from "node:process";

@@ -1,4 +1,4 @@
-// Every way to install, outside the checkout, followed by the main job.
+// Every way to install, outside the checkout, followed by a check that the extensions work.
 import { expect } from "bun:test";
 import { execFileSync, spawn } from "node:child_process";
 import { existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
@@ -11,28 +11,29 @@ import {
 	CONTEXT_CAP,
 	dependency,
 	GPT,
-	LINES,
 	OLD,
 	ON_BUN,
 	OTHER_PI,
 	PROVENANCE,
+	RELEASES,
 	ROOT,
 } from "../support/world.ts";
 
-const { both, on } = withExtensions();
-const BOTH = { told: true, compacted: true };
+const { onBoth, on } = withExtensions();
+const BOTH = { noted: true, compacted: true };
 const sh = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: "utf8", stdio: "pipe" }).trim();
 const copy = (world, path, folder) => world.write(`${folder}/${basename(path)}`, readFileSync(path));
 const pack = (world) => world.path(sh(ROOT, "npm", "pack", "--silent", "--pack-destination", world.dir));
 
-async function mainJob(world, options) {
+/** Switches model and passes the default cap. Returns whether each extension did its job. */
+async function exercise(world, options) {
 	const pi = await world.start({ model: GPT, ...options });
 	await pi.prompt(filler(100_000));
-	await pi.pick(CLAUDE);
+	await pi.select(CLAUDE);
 	await pi.prompt(filler(30_000));
-	const told = notesIn(world.last).includes(selected(GPT, CLAUDE));
+	const noted = notesIn(world.lastRequest).includes(selected(GPT, CLAUDE));
 	await pi.prompt(filler(60_000));
-	return { told, compacted: pi.compactions() > 0 };
+	return { noted, compacted: pi.compactions() > 0 };
 }
 
 /** npm is kept offline with an empty cache, so an install that wanted any package would fail. */
@@ -50,13 +51,13 @@ function installedPackages(folder) {
 	return existsSync(path) ? readdirSync(path).filter((name) => !name.startsWith(".")) : [];
 }
 
-on([...LINES, ON_BUN])("pasted into the global extensions folder", async (world) => {
+on([...RELEASES, ON_BUN])("both extensions work when copied into the global extensions folder", async (world) => {
 	for (const path of [PROVENANCE, CONTEXT_CAP]) copy(world, path, "agent/extensions");
-	expect(await mainJob(world)).toEqual(BOTH);
+	expect(await exercise(world)).toEqual(BOTH);
 });
 
 on(OTHER_PI ? [] : [{ ...OLD, name: `${OLD.name} on Bun`, runtime: ON_BUN.runtime }])(
-	"pasted where Bun resolves the import to another copy of pi",
+	"the cap works where Bun resolves its import to another copy of pi",
 	async (world) => {
 		world.write("node_modules/@mariozechner/.keep", "");
 		symlinkSync(
@@ -64,40 +65,40 @@ on(OTHER_PI ? [] : [{ ...OLD, name: `${OLD.name} on Bun`, runtime: ON_BUN.runtim
 			world.path("node_modules/@mariozechner/pi-coding-agent"),
 		);
 		copy(world, CONTEXT_CAP, "agent/extensions");
-		expect(await mainJob(world)).toEqual({ told: false, compacted: true });
+		expect(await exercise(world)).toEqual({ noted: false, compacted: true });
 	},
 );
 
-both("each file alone in an empty folder", async (world) => {
-	expect(await mainJob(world, { also: [copy(world, PROVENANCE, "a")] })).toEqual({ told: true, compacted: false });
-	expect(await mainJob(world, { also: [copy(world, CONTEXT_CAP, "b")] })).toEqual({ told: false, compacted: true });
+onBoth("each extension works alone in an empty folder", async (world) => {
+	expect(await exercise(world, { also: [copy(world, PROVENANCE, "a")] })).toEqual({ noted: true, compacted: false });
+	expect(await exercise(world, { also: [copy(world, CONTEXT_CAP, "b")] })).toEqual({ noted: false, compacted: true });
 });
 
-both("pi install . in a folder that holds the package", async (world) => {
+onBoth("both extensions work after pi install . in the package's folder", async (world) => {
 	for (const path of [PROVENANCE, CONTEXT_CAP, join(ROOT, "package.json")]) copy(world, path, "project");
 	await install(world, ".");
-	expect(await mainJob(world)).toEqual(BOTH);
+	expect(await exercise(world)).toEqual(BOTH);
 });
 
-both("pi install of the tarball, whole and with one extension enabled", async (world) => {
+onBoth("the tarball installs with no dependencies, and one extension can be enabled alone", async (world) => {
 	const tarball = pack(world);
 	const files = sh(world.dir, "tar", "xvzf", tarball).split("\n").filter((file) =>
 		!/^package\/docs\/.*\.md$/.test(file)
 	);
 	expect(files.map((file) => basename(file)).sort())
 		.toEqual(["LICENSE", "README.md", "context-cap.ts", "package.json", "provenance.ts"]);
-	const isUnpacked = !world.line.has("0.74.0");
+	const isUnpacked = !world.release.isAtLeast("0.74.0");
 	const name = "pi-provenance-and-context-cap";
 	await install(world, isUnpacked ? world.path("package") : `npm:${name}@file:${tarball}`);
 	expect(installedPackages(world.path(isUnpacked ? "package" : "agent/npm"))).toEqual(isUnpacked ? [] : [name]);
-	expect(await mainJob(world)).toEqual(BOTH);
+	expect(await exercise(world)).toEqual(BOTH);
 
 	const [source] = JSON.parse(readFileSync(world.path("agent/settings.json"), "utf8")).packages;
 	world.settings({ packages: [{ source, extensions: ["context-cap.ts"] }] });
-	expect(await mainJob(world)).toEqual({ told: false, compacted: true });
+	expect(await exercise(world)).toEqual({ noted: false, compacted: true });
 });
 
-both("pi install from a git URL", async (world) => {
+onBoth("both extensions work after pi install from a git URL", async (world) => {
 	const repo = world.path("served/owner/name");
 	for (const file of sh(ROOT, "git", "ls-files", "--cached", "--others", "--exclude-standard").split("\n")) {
 		if (existsSync(join(ROOT, file))) world.write(`served/owner/name/${file}`, readFileSync(join(ROOT, file)));
@@ -125,5 +126,5 @@ both("pi install from a git URL", async (world) => {
 	}
 	const [clone] = new Bun.Glob("agent/git/**/provenance.ts").scanSync(world.dir);
 	expect(installedPackages(dirname(world.path(clone)))).toEqual([]);
-	expect(await mainJob(world)).toEqual(BOTH);
+	expect(await exercise(world)).toEqual(BOTH);
 });

@@ -1,17 +1,17 @@
 // What /provenance shows.
 import { expect } from "bun:test";
-import { play, withExtensions } from "../support/e2e.ts";
+import { switchTo, takeSteps, withExtensions } from "../support/e2e.ts";
 import { notesIn } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { both, once, since } = withExtensions(PROVENANCE);
+const { onBoth, onCurrent, since } = withExtensions(PROVENANCE);
 
-both("/provenance shows the stretches and the config to the user alone", async (world) => {
+onBoth("/provenance shows who wrote which replies and the config, and sends none of it to the model", async (world) => {
 	const path = world.write("agent/extensions/provenance.json", { silentModelGroups: [["gpt-*", "kimi-*"]] });
 	const pi = await world.start();
 	expect(await pi.command("/provenance")).toContain("no replies on this branch yet");
-	await play(pi, "one", "two", GPT, "three", CHAT, filler(25_000, "four"), GEMINI);
+	await takeSteps(pi, "one", "two", switchTo(GPT), "three", switchTo(CHAT), filler(25_000, "four"), switchTo(GEMINI));
 	await pi.send("compact");
 	expect((await pi.command("/provenance")).split("\n")).toEqual([
 		"provenance: who wrote this branch",
@@ -25,15 +25,15 @@ both("/provenance shows the stretches and the config to the user alone", async (
 		"  notesInToolLoops   true (default)",
 	]);
 	await pi.prompt("five");
-	expect(world.last.raw).not.toContain("who wrote");
+	expect(world.lastRequest.raw).not.toContain("who wrote");
 });
 
-once("/provenance fits 80 columns with real ids and the README's config", async (world) => {
+onCurrent("/provenance fits 80 columns with real ids and the README's config", async (world) => {
 	world.write("agent/extensions/provenance.json", { silentModelGroups: [["*claude-*"], ["*gpt-5*"]] });
 	const [opus, sonnet] = ["claude-opus-4-8", "claude-sonnet-4-6"].map((id) => ({ id, contextWindow: 1e6 }));
 	world.providers["anthropic-eu"] = { ...world.providers.lab, models: [opus, sonnet] };
 	const pi = await world.start({ model: `anthropic-eu/${opus.id}` });
-	await play(pi, "one", `anthropic-eu/${sonnet.id}`, "two", CHAT, filler(25_000));
+	await takeSteps(pi, "one", switchTo(`anthropic-eu/${sonnet.id}`), "two", switchTo(CHAT), filler(25_000));
 	world.server.script.push({ servedBy: "glm-5" });
 	await pi.prompt("four");
 	await pi.send("compact");
@@ -44,16 +44,14 @@ once("/provenance fits 80 columns with real ids and the README's config", async 
 	expect(shown.split("\n").filter((line) => line.length > 78)).toEqual([]);
 });
 
-since("0.80.3")("with notesInToolLoops: false, a switch in a loop is not called told until it is", async (world) => {
+since("0.80.3")("with notesInToolLoops: false, /provenance calls a note sent only once it has been", async (world) => {
 	world.write("agent/extensions/provenance.json", { notesInToolLoops: false });
 	const pi = await world.start();
-	world.server.script.push(world.read(100, { before: () => pi.pick(GPT) }));
+	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
 	await pi.prompt("one");
 	expect(world.turns.flatMap(notesIn)).toEqual([]);
 	expect(await pi.command("/provenance")).toContain("note will be sent with the next prompt");
 	await pi.prompt("two");
-	expect([notesIn(world.last).length, await pi.command("/provenance")]).toEqual([
-		1,
-		expect.stringContaining("note sent"),
-	]);
+	expect(notesIn(world.lastRequest)).toHaveLength(1);
+	expect(await pi.command("/provenance")).toContain("note sent");
 });

@@ -8,7 +8,7 @@ export const WORK = {
 	/** 12 prompts, each with five tool results of 10k. */
 	async tools(world, pi) {
 		for (let n = 0; n < 12; n++) {
-			world.server.script.push(...Array(5).fill(world.read(10_000)), { text: filler(500) });
+			world.server.script.push(...Array(5).fill(world.readStep(10_000)), { text: filler(500) });
 			await pi.prompt(filler(200, `prompt ${n}`));
 		}
 	},
@@ -21,14 +21,14 @@ export const WORK = {
 	},
 };
 
-/** Turns the server's prefix cache on, gives summaries a real length, and every model in `models.json` these prices. */
-export function chargeFor(world, prices = PRICES) {
+/** Turns the server's prefix cache on, gives summaries a realistic length, and sets these prices for all models. */
+export function enableBilling(world, prices = PRICES) {
 	Object.assign(world.server.traits, { caches: true, summaryTokens: 2500 });
 	for (const model of Object.values(world.providers).flatMap(({ models }) => models ?? [])) model.cost = prices;
 }
 
 /** The dollars for the requests that the server has answered: by default all, summaries included. */
-export function billOf(world, prices = PRICES, requests = world.server.requests) {
+export function serverBill(world, prices = PRICES, requests = world.server.requests) {
 	return requests.filter(({ usage }) => usage).reduce((sum, { usage }) => {
 		const { input, cached, written, output } = usage;
 		const rates = prices.tiers?.findLast((tier) => input > tier.inputTokensAbove) ?? prices;

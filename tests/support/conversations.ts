@@ -7,28 +7,37 @@ import { seeded } from "./random.ts";
 
 /** A virtual model, which pi knows to be a router. */
 export const ROUTER = "router/auto";
-/** A provider that passes requests on, which shows only in its answers. */
+/** A provider that passes requests on, which is recognised only by its replies. */
 export const RELAY = "relay/auto";
 
 /**
- * Plays one conversation and returns its requests. Each reply that pi will send again has its true author as `writer`.
- * `epoch` rises whenever pi itself rewrites the conversation.
- * Messages share a timestamp unless an answer or a summary lies between them; with `frozen`, answers do too.
- * `keepalives` is the share of replies with only a filler's name. With `respells`, pi stores a dated name as the id.
+ * Generates one conversation of 12 runs, and returns its requests. The user selects among `selectable`, and routers
+ * choose among `models`.
+ *
+ * Each reply that later requests contain has two extra fields: `writer` is its true author, and `routed` says whether a
+ * router chose it. Each request has:
+ *
+ *   to, routed, answered   The model that it reached, whether a router chose it, and whether it got a usable reply
+ *   input, args, output    What embedNotes took and returned
+ *   epoch                  A number that rises whenever pi rewrites the conversation with a summary
+ *   hidden                 By summary text, the true authors behind that summary
+ *
+ * The options `failures`, `fallbacks`, `summaries` and `keepalives` are percentages. With `storesDatedNames`, pi stores
+ * the server's dated name as the model. Messages share a timestamp unless a reply or a summary lies between them, and
+ * with `frozenClock` replies share one too.
  */
-export function converse(seed, models, selections, options = {}) {
-	const { failures = 25, fallbacks = 15, summaries = 15, keepalives = 0, respells, frozen } = options;
+export function generateRequests(seed, models, selectable, options = {}) {
+	const { failures = 25, fallbacks = 15, summaries = 15, keepalives = 0, storesDatedNames, frozenClock } = options;
 	const { below, chance, pick } = seeded(seed);
 	const session = SessionManager.inMemory();
 	const requests = [];
-	/** By summary text, the authors that it hides. */
 	const hidden = new Map();
-	let [now, epoch, serial, selection, routedTo] = [1e12, 0, 0, undefined, pick(models)];
+	let [now, epoch, serial, selected, routedTo] = [1e12, 0, 0, undefined, pick(models)];
 	let history;
 	let isRelayKnown = false;
 	const tick = () => setSystemTime(++now);
 	const append = (build) => session.appendMessage(build(`text ${++serial}`));
-	const select = () => session.appendModelChange(...(selection = pick(selections)).split("/"));
+	const select = () => session.appendModelChange(...(selected = pick(selectable)).split("/"));
 	const authorsOf = (entries) =>
 		entries.flatMap((e) => e.type === "branch_summary" ? hidden.get(e.summary) : e.message?.writer ?? []);
 
@@ -36,7 +45,7 @@ export function converse(seed, models, selections, options = {}) {
 		if (chance(failures)) return pick([failure, failure, empty])(to);
 		const { provider, model } = author(to);
 		const build = chance(40) ? call : reply;
-		if (respells) return { ...build(`${to}-20260101`), writer: to, routed };
+		if (storesDatedNames) return { ...build(`${to}-20260101`), writer: to, routed };
 		if (keepalives && chance(keepalives)) return { ...build(to), responseModel: "keepalive", writer: to, routed };
 		const fallback = chance(fallbacks) ? pick(["x", "y", "b"].filter((id) => id !== model)) : undefined;
 		const alias = chance(20) ? pick([`${fallback ?? model}-20260101`, `Vendor/${fallback ?? model}`]) : undefined;
@@ -45,21 +54,21 @@ export function converse(seed, models, selections, options = {}) {
 	}
 
 	function send() {
-		const routed = selection === ROUTER || selection === RELAY;
+		const routed = selected === ROUTER || selected === RELAY;
 		if (chance(30)) routedTo = pick(models);
-		const to = routed ? routedTo : selection;
+		const to = routed ? routedTo : selected;
 		const input = session.buildSessionContext().messages;
 		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
-		const args = [selection === ROUTER ? undefined : author(selection), undefined, history];
+		const args = [selected === ROUTER ? undefined : author(selected), undefined, history];
 		const output = embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
 		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.
-		const isExempt = selection === RELAY && !isRelayKnown;
+		const isExempt = selected === RELAY && !isRelayKnown;
 		if (!isExempt) requests.push({ to, routed, input, args, output, epoch, hidden, answered: !!answer.writer });
 		if (isExempt && answer.writer) isRelayKnown = true;
-		const picksMeanwhile = chance(15);
-		if (picksMeanwhile || (answer.writer && !frozen)) tick();
-		if (picksMeanwhile) select();
+		const switchesMeanwhile = chance(15);
+		if (switchesMeanwhile || (answer.writer && !frozenClock)) tick();
+		if (switchesMeanwhile) select();
 		return [answer, append(() => answer)];
 	}
 

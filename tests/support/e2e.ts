@@ -1,11 +1,12 @@
+// Declares end-to-end tests, and holds the helpers that most of them use.
 import { expect, test } from "bun:test";
-import { CURRENT, dependency, fixture, LINES, World } from "./world.ts";
+import { CURRENT, dependency, fixture, RELEASES, World } from "./world.ts";
 
-export const NEIGHBOUR = fixture("neighbour.ts");
+export const TEST_COMMANDS = fixture("test-commands.ts");
 export const ROUTER = fixture("router.ts");
 
 // Node 22 starts pi faster from its compile cache, which only a clean exit writes.
-// The tests kill their pi, hence this one run.
+// The tests kill their pi, so this one clean run fills the cache for them.
 const CACHED = { NODE_COMPILE_CACHE: dependency(".cache/node") };
 {
 	await using world = new World(CURRENT);
@@ -13,37 +14,44 @@ const CACHED = { NODE_COMPILE_CACHE: dependency(".cache/node") };
 }
 
 /**
- * Test declarers whose bodies get a world with `extensions` loaded. No handler may have thrown by the end. `since`
- * takes the release of pi that brought what a test needs. `once` is for what no release of pi has a part in.
+ * Returns functions that declare a test, whose body gets a `World` with `extensions` loaded. The test also fails if an
+ * extension's hook has thrown.
+ *
+ *   onBoth(title, body)            On both supported releases of pi
+ *   onCurrent(title, body)         On the current release alone, for behaviour that does not depend on pi's release
+ *   since(version)(title, body)    On the releases from `version` on
+ *   before(version)(title, body)   On the releases before `version`
+ *   on(releases)(title, body)      On the given releases
  */
 export function withExtensions(...extensions) {
-	const on = (lines) => (name, body) => {
-		if (lines.length === 0) test.skip(name, body);
-		for (const line of lines) {
-			test(`${name} (${line.name})`, async () => {
-				await using world = new World(line, extensions, CACHED);
+	const on = (releases) => (title, body) => {
+		if (releases.length === 0) test.skip(title, body);
+		for (const release of releases) {
+			test(`${title} (${release.name})`, async () => {
+				await using world = new World(release, extensions, CACHED);
 				await body(world);
-				expect(world.faults).toEqual([]);
+				expect(world.extensionErrors).toEqual([]);
 			});
 		}
 	};
 	return {
 		on,
-		both: on(LINES),
-		once: on([CURRENT]),
-		since: (release) => on(LINES.filter((line) => line.has(release))),
+		onBoth: on(RELEASES),
+		onCurrent: on([CURRENT]),
+		since: (version) => on(RELEASES.filter((release) => release.isAtLeast(version))),
+		before: (version) => on(RELEASES.filter((release) => !release.isAtLeast(version))),
 	};
 }
 
-/** Start options for a cap. */
-export const capped = (size) => ({ args: ["--context-cap", size] });
+/** Options for `world.start` that set a cap. */
+export const withCap = (size) => ({ args: ["--context-cap", size] });
 
-/** How many compactions pi has started, whatever came of them. */
-export const tries = (pi) => pi.ofType("compaction_start").length;
+/** A step for `takeSteps` that switches to `model`. */
+export const switchTo = (model) => ({ model });
 
-/** Takes steps in order: a model key is picked, and anything else is typed. */
-export async function play(pi, ...steps) {
-	for (const step of steps) await (/^[\w-]+\/[\w-]+$/.test(step) ? pi.pick(step) : pi.prompt(step));
+/** Takes each step in order. A step is either text to send as a prompt, or `switchTo(model)`. */
+export async function takeSteps(pi, ...steps) {
+	for (const step of steps) await (typeof step === "string" ? pi.prompt(step) : pi.select(step.model));
 }
 
 /** Waits for a condition, but gives up after 20 seconds, so that the assertion that follows shows what is wrong. */

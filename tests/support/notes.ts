@@ -1,6 +1,8 @@
-// The fixed wording of the notes, and what a request means to a prompt cache.
+// The fixed wording of the notes, and helpers that read notes and cache misses from the requests.
 import { sharedParts, tokensOf } from "./server.ts";
+import { GPT } from "./world.ts";
 
+// Each function is named after a word in its note.
 export const selected = (from, to) =>
 	`[Model handoff: previous assistant reply was authored by ${from}. Current assistant model ${to} was selected before the following user message.]`;
 export const continues = (from, to) =>
@@ -22,7 +24,10 @@ export const withoutNotes = (text) =>
 export const partsWithoutNotes = (request) =>
 	request.parts.map(({ role, text }) => ({ role, text: withoutNotes(text) })).filter(({ text }) => text);
 
-/** A request in brief, in the order in which it is read: notes and short prompts as they are, the rest by its kind. */
+/**
+ * A request as a short list, in reading order. Notes appear whole, a prompt without its filler, and anything else as
+ * its kind. For example: ["summary", "one", "call", "result", "assistant", "[Model handoff: …]", "two"].
+ */
 export function outline(request) {
 	return request.parts.filter(({ role }) => role !== "system").flatMap(({ role, text }) => {
 		const notes = text.match(NOTE) ?? [];
@@ -49,4 +54,13 @@ export function cacheBreaks(requests) {
 		const previous = earlierTo(requests, index).at(-1);
 		return previous && sharedParts(previous, request).length < sharedParts(previous, previous).length ? index : [];
 	});
+}
+
+/** Starts pi, prompts one model and then another, and returns the notes in the last request. */
+export async function promptAcrossSwitch(world, options) {
+	const pi = await world.start(options);
+	await pi.prompt("one");
+	await pi.select(GPT);
+	await pi.prompt("two");
+	return { pi, notes: notesIn(world.lastRequest) };
 }

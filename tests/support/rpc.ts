@@ -46,7 +46,7 @@ export class Rpc {
 		return once(this.#emitter, type);
 	}
 
-	/** Waits until no run, retry or compaction is under way. The old line has no one event for that. */
+	/** Waits until no run, retry or compaction is under way. pi 0.73.1 has no single event for that. */
 	async settle() {
 		for (let quiet = 0; quiet < 2; await Bun.sleep(5)) {
 			const { isStreaming, isCompacting } = await this.send("get_state");
@@ -56,6 +56,7 @@ export class Rpc {
 		}
 	}
 
+	/** Sends each message, and waits until pi has finished with it before the next. */
 	async prompt(...messages) {
 		for (const message of messages) {
 			await this.send("prompt", { message });
@@ -70,20 +71,21 @@ export class Rpc {
 		return this.notices().slice(before).join("\n");
 	}
 
-	pick(key) {
+	/** Switches to the model `provider/id`. */
+	select(key) {
 		const [provider, ...id] = key.split("/");
 		return this.send("set_model", { provider, modelId: id.join("/") });
 	}
 
-	/** The footer's figure. */
-	async meter() {
+	/** The context window that pi's footer shows. */
+	async footerWindow() {
 		return (await this.send("get_session_stats")).contextUsage?.contextWindow;
 	}
 
-	/** Picks each model in turn and reads its meter. */
-	async meters(...models) {
+	/** Switches to each model in turn, and returns the footer's window for each. */
+	async footerWindowsFor(...models) {
 		const found = [];
-		for (const model of models) found.push(await this.pick(model).then(() => this.meter()));
+		for (const model of models) found.push(await this.select(model).then(() => this.footerWindow()));
 		return found;
 	}
 
@@ -91,10 +93,17 @@ export class Rpc {
 		return (await this.send("get_state")).sessionFile;
 	}
 
+	/** The messages that extensions have shown the user: all of them, or those of one level. */
 	notices(level) {
 		return this.events.filter((e) => e.method === "notify" && (!level || e.notifyType === level)).map((e) => e.message);
 	}
 
+	/** How many compactions pi has started, whether or not they succeeded. */
+	compactionsStarted() {
+		return this.ofType("compaction_start").length;
+	}
+
+	/** How many compactions have succeeded. */
 	compactions() {
 		return this.ofType("compaction_end").filter((event) => event.result).length;
 	}

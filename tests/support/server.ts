@@ -6,6 +6,9 @@ export const tokensOf = (text) => Math.ceil(text.length / 4);
 /** About `tokens` tokens of text that starts with `label`. */
 export const filler = (tokens, label = "") => label + " lorem ipsum dolor sit amet consectetur.".repeat(tokens / 10);
 
+/** That many prompts, each of about `tokens` tokens and with its own label. */
+export const prompts = (count, tokens) => Array.from({ length: count }, (_, n) => filler(tokens, `prompt ${n}`));
+
 export const chinese = (characters) => "天地玄黄宇宙洪荒日月".repeat(characters / 10);
 
 /** A tokenizer that takes 0.8 tokens for a Chinese character. */
@@ -24,9 +27,17 @@ export function sharedParts(earlier, request) {
 }
 
 /**
- * Ordinary requests take their steps from `script` and summaries from `summaryScript`. A step may hold `read` (call
- * that tool on a file) or any `call`, `text`, `servedBy`, `reports` (a false size), `fail` (an HTTP status), `cold`
- * (the cache has expired) and `before` (awaited first). Tests may change `traits`.
+ * Each ordinary request takes the next step from `script`, and each summary request the next from `summaryScript`.
+ * Without a step, the server gives a short reply. Tests may also change `traits`. A step may have these fields:
+ *
+ *   text       The reply's text
+ *   read       A file for pi to read, by a tool call
+ *   call       Any other tool call, as { name, args }
+ *   servedBy   The model name to put in the response
+ *   reports    A false input size to report
+ *   fail       An HTTP status to fail with
+ *   cold       Whether the prompt cache has expired
+ *   before     A function that is awaited before the server answers
  */
 export function startServer() {
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };

@@ -2,14 +2,21 @@
 import { expect } from "bun:test";
 import { stripVTControlCharacters } from "node:util";
 import { until } from "./e2e.ts";
+import { CONTEXT_CAP } from "./world.ts";
 
-/** Starts pi with the options of `world.launch`. `shows` waits for a text among what was drawn since the last keys. */
+/** Start options for a built-in model that is capped by default. The key only makes it selectable: nothing is sent. */
+export const ON_OPUS = {
+	model: "anthropic/claude-opus-4-6",
+	env: { ANTHROPIC_API_KEY: "unused", CHILD_LOADS: CONTEXT_CAP },
+};
+
+/** Starts pi with the options of `world.launch`. `shows` waits until pi has drawn a text since the last `type`. */
 export function openTerminal(world, launch) {
 	let screen = "";
 	const [command, options] = world.launch(launch);
 	const terminal = { cols: 200, rows: 40, data: (_, bytes) => screen += new TextDecoder().decode(bytes) };
 	const pi = Bun.spawn(command, { ...options, terminal });
-	// Given the whole screen, the stripper can take all that lies between two of pi's markers for one sequence.
+	// Strip each escape sequence by itself. On the whole screen, the text between two of pi's markers would be lost.
 	const plain = () => screen.split("\x1b").map((piece) => stripVTControlCharacters(`\x1b${piece}`)).join("");
 	async function shows(text) {
 		await until(() => plain().includes(text));

@@ -14,20 +14,20 @@ export const dependency = (path) => join(ROOT, "node_modules", path);
 
 const NODE_22 = dependency("node/bin/node");
 
-/** The pi that is installed in `folder`. `has` tells whether it is a given release or a later one. */
-function lineIn(folder, runtime = NODE_22) {
+/** The release of pi that is installed in `folder`. */
+function releaseIn(folder, runtime = NODE_22) {
 	const { version, bin } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
-	const has = (release) => Bun.semver.order(version, release) >= 0;
-	return { name: `pi ${version}`, version, has, runtime, cli: join(folder, bin.pi) };
+	const isAtLeast = (other) => Bun.semver.order(version, other) >= 0;
+	return { name: `pi ${version}`, version, isAtLeast, runtime, cli: join(folder, bin.pi) };
 }
 
-/** The old line runs on the machine's own Node when npm started us, which shows Node 20 at work. */
-export const OLD = lineIn(dependency("@mariozechner/pi-coding-agent"), process.env.npm_node_execpath);
-/** Set by tests/release.ts, whose pi then stands in for both lines. */
+/** Under `npm test`, pi 0.73.1 runs on the machine's own Node, so that Node 20 is tested too. */
+export const OLD = releaseIn(dependency("@mariozechner/pi-coding-agent"), process.env.npm_node_execpath);
+/** Set by tests/release.ts, whose pi then replaces both supported releases. */
 export const OTHER_PI = process.env.OTHER_PI;
-export const CURRENT = lineIn(OTHER_PI ?? dependency("@earendil-works/pi-coding-agent"));
+export const CURRENT = releaseIn(OTHER_PI ?? dependency("@earendil-works/pi-coding-agent"));
 export const ON_BUN = { ...CURRENT, name: `${CURRENT.name} on Bun`, runtime: process.execPath };
-export const LINES = OTHER_PI ? [CURRENT] : [OLD, CURRENT];
+export const RELEASES = OTHER_PI ? [CURRENT] : [OLD, CURRENT];
 
 /** One model for each wire API, all with a native window of a million tokens. Only CLAUDE is capped by default. */
 export const CLAUDE = "lab/claude-big";
@@ -36,6 +36,10 @@ export const GPT = "resp/gpt-big";
 export const GEMINI = "goo/gemini-big";
 export const MISTRAL = "mis/mistral-big";
 export const NATIVE = 1_000_000;
+
+/** The config files, relative to a world's folder. */
+export const GLOBAL_CAP_FILE = "agent/extensions/context-cap.json";
+export const PROJECT_CAP_FILE = "project/.pi/extensions/context-cap.json";
 
 function providers(baseUrl) {
 	const model = (id, more) => ({ id, contextWindow: NATIVE, maxTokens: 64_000, reasoning: true, ...more });
@@ -56,11 +60,11 @@ export class World {
 	#started = [];
 
 	/** Every pi that this world starts gets these `extensions` and this `env`. */
-	constructor(line, extensions = [], env = {}) {
-		Object.assign(this, { line, extensions, env });
+	constructor(release, extensions = [], env = {}) {
+		Object.assign(this, { release, extensions, env });
 		for (const folder of ["tmp", "project"]) mkdirSync(this.path(folder));
 		// Every world shares pi's transpile cache, which is keyed by content. A cold one takes a second for each start.
-		const transpiled = dependency(`.cache/jiti-${line.version}`);
+		const transpiled = dependency(`.cache/jiti-${release.version}`);
 		mkdirSync(transpiled, { recursive: true });
 		symlinkSync(transpiled, this.path("tmp/jiti"));
 		this.settings({});
@@ -80,46 +84,51 @@ export class World {
 		return path;
 	}
 
+	/** Writes pi's global settings.json. */
 	settings(values) {
 		this.write("agent/settings.json", { retry: { baseDelayMs: 20, provider: { maxRetries: 0 } }, ...values });
 	}
 
 	/** A server step that has pi read a file of that many tokens. */
-	read(tokens, more = {}) {
+	readStep(tokens, more = {}) {
 		this.write(`project/${tokens}.txt`, filler(tokens));
 		return { read: `${tokens}.txt`, ...more };
 	}
 
-	/** Start options under which pi trusts the project. The old line has no notion of trust. */
+	/** Start options under which pi trusts the project. Before 0.79.1, pi trusts every project. */
 	get trusting() {
-		return { args: this.line.has("0.79.1") ? ["--approve"] : [] };
+		return { args: this.release.isAtLeast("0.79.1") ? ["--approve"] : [] };
 	}
 
-	/** The requests so far, without summaries. */
+	/** The requests so far, without summary requests. */
 	get turns() {
 		return this.server.requests.filter((request) => !request.isSummary);
 	}
 
+	/** The turns that the server has answered without an error. */
 	get answered() {
 		return this.turns.filter((request) => request.usage);
 	}
 
-	get largest() {
+	get largestRequestSize() {
 		return Math.max(...this.turns.map((request) => request.tokens));
 	}
 
-	get last() {
+	get lastRequest() {
 		return this.turns.at(-1);
 	}
 
-	/** The command line and spawn options. `model: null` leaves the choice to pi, as when resuming. */
+	/**
+	 * The command line and spawn options. `extensions` replaces the world's extensions, and `also` adds to them.
+	 * `model: null` leaves the choice of model to pi, as when resuming.
+	 */
 	launch({ model = CLAUDE, extensions = this.extensions, also = [], args = [], env = {} } = {}) {
 		this.write("agent/models.json", { providers: this.providers });
 		const loads = [...extensions, ...also].flatMap((path) => ["-e", path]);
-		return [[this.line.runtime, this.line.cli, ...model ? ["--model", model] : [], ...loads, ...args], {
+		return [[this.release.runtime, this.release.cli, ...model ? ["--model", model] : [], ...loads, ...args], {
 			cwd: this.path("project"),
 			env: {
-				PATH: [dirname(this.line.runtime), "/usr/local/bin", "/usr/bin", "/bin"].join(":"),
+				PATH: [dirname(this.release.runtime), "/usr/local/bin", "/usr/bin", "/bin"].join(":"),
 				HOME: this.dir,
 				TMPDIR: this.path("tmp"),
 				PI_CODING_AGENT_DIR: this.path("agent"),
@@ -130,6 +139,7 @@ export class World {
 		}];
 	}
 
+	/** Starts pi in RPC mode, with the options of `launch`. */
 	async start(options) {
 		const pi = new Rpc(...this.launch(options));
 		this.#started.push(pi);
@@ -152,8 +162,8 @@ export class World {
 		return { stdout, stderr, code };
 	}
 
-	/** Faults that pi caught in an extension's handler. */
-	get faults() {
+	/** The errors that pi caught in extensions' hooks. */
+	get extensionErrors() {
 		return this.#started.flatMap((pi) => pi.ofType("extension_error"));
 	}
 

@@ -1,4 +1,4 @@
-// Conversations as a person reads them. Each lists its messages, with the expected notes as strings among them.
+// Which notes a conversation gets. Each case lists its messages, with the expected notes as strings among them.
 import { expect, test } from "bun:test";
 import { addNotes, embedNotes, parseConfig } from "../../provenance.ts";
 import { author, call, custom, empty, failure, reply, result, user } from "../support/messages.ts";
@@ -10,9 +10,10 @@ const SONNET = "anthropic/claude-sonnet-4-6";
 const GEMINI = "google/gemini-3-pro";
 const summary = { role: "compactionSummary", summary: "Earlier work", timestamp: 1 };
 const silent = (...silentModelGroups) => ({ config: { silentModelGroups } });
-const hiding = (...keys) => ({ summaries: new Map([["compactionSummary 1", { authors: keys.map(author) }]]) });
+const summaryOf = (...keys) => ({ summaries: new Map([["compactionSummary 1", { authors: keys.map(author) }]]) });
 
-function sends(name, to, expected, { config = {}, summaries = new Map() } = {}) {
+/** Gives addNotes the messages in `expected`, and checks that it adds exactly the strings, and none twice. */
+function testNotes(name, to, expected, { config = {}, summaries = new Map() } = {}) {
 	test(`addNotes ${name}`, () => {
 		const messages = expected.filter((item) => typeof item !== "string").map(Object.freeze);
 		const history = { routed: new Set(), failures: new Map(), summaries };
@@ -23,14 +24,14 @@ function sends(name, to, expected, { config = {}, summaries = new Map() } = {}) 
 	});
 }
 
-sends("uses the fixed wording", OPUS, [
+testNotes("uses the fixed wording", OPUS, [
 	user("Write it"),
 	reply(GPT),
 	"[Model handoff: previous assistant reply was authored by openai/gpt-5.5. Current assistant model anthropic/claude-opus-4-6 was selected before the following user message.]",
 	user("Review it"),
 ]);
 
-sends("keeps earlier handoffs through a tool loop", GPT, [
+testNotes("keeps earlier handoffs through a tool loop", GPT, [
 	user("Write it"),
 	reply(GPT),
 	selected(GPT, OPUS),
@@ -44,18 +45,39 @@ sends("keeps earlier handoffs through a tool loop", GPT, [
 	result(),
 ]);
 
-sends("adds nothing to a first prompt", GPT, [user("Hello")]);
-sends("takes keys in another case for one model", "OpenAI/GPT-5.5", [user("a"), reply(GPT), user("b")]);
-sends("tells providers of one id apart", "azure/gpt-5.5", [reply(GPT), selected(GPT, "azure/gpt-5.5"), user("b")]);
-sends("goes after all results of a call", OPUS, [call(GPT), result("one"), result("two"), continues(GPT, OPUS)]);
-sends("goes before an extension's turn", OPUS, [reply(GPT), continues(GPT, OPUS), custom("Job done")]);
-sends("prefers the user's message", OPUS, [reply(GPT), custom("x"), selected(GPT, OPUS), user("a"), user("b")]);
-sends("credits no failed reply", GPT, [reply(GPT), user("a"), failure(OPUS), user("b")]);
-sends("credits no aborted reply", OPUS, [user("a"), reply(GPT, { stopReason: "aborted" }), user("b")]);
+testNotes("adds nothing to a first prompt", GPT, [user("Hello")]);
+testNotes("treats ids that differ only in case as one model", "OpenAI/GPT-5.5", [user("a"), reply(GPT), user("b")]);
+testNotes("treats one id at two providers as two models", "azure/gpt-5.5", [
+	reply(GPT),
+	selected(GPT, "azure/gpt-5.5"),
+	user("b"),
+]);
+testNotes("puts a note after all results of a tool call", OPUS, [
+	call(GPT),
+	result("one"),
+	result("two"),
+	continues(GPT, OPUS),
+]);
+testNotes("puts a note before an extension's message", OPUS, [reply(GPT), continues(GPT, OPUS), custom("Job done")]);
+testNotes("puts a note before the user's message rather than an extension's", OPUS, [
+	reply(GPT),
+	custom("x"),
+	selected(GPT, OPUS),
+	user("a"),
+	user("b"),
+]);
+testNotes("ignores a failed reply", GPT, [reply(GPT), user("a"), failure(OPUS), user("b")]);
+testNotes("ignores an aborted reply", OPUS, [user("a"), reply(GPT, { stopReason: "aborted" }), user("b")]);
 
-sends("stays where a failed try got it", OPUS, [reply(GPT), selected(GPT, OPUS), user("a"), failure(OPUS), user("b")]);
+testNotes("keeps a note where a failed request had it", OPUS, [
+	reply(GPT),
+	selected(GPT, OPUS),
+	user("a"),
+	failure(OPUS),
+	user("b"),
+]);
 
-sends("stays where a failed try got it in a tool loop", OPUS, [
+testNotes("keeps a note where a failed request in a tool loop had it", OPUS, [
 	call(GPT),
 	result(),
 	continues(GPT, OPUS),
@@ -63,7 +85,7 @@ sends("stays where a failed try got it in a tool loop", OPUS, [
 	user("Again"),
 ]);
 
-sends("hides a failed try from a third model", GEMINI, [
+testNotes("does not name a failed model to a third model", GEMINI, [
 	reply(GPT),
 	selected(GPT, GEMINI),
 	user("Review it"),
@@ -71,11 +93,19 @@ sends("hides a failed try from a third model", GEMINI, [
 	user("You then"),
 ]);
 
-sends("credits no empty reply", GPT, [reply(GPT), user("a"), empty(OPUS), user("b")]);
-sends("takes white space for empty", GPT, [reply(GPT), reply(OPUS, { content: [{ type: "text", text: "\n" }] })]);
-sends("avoids a message that pi leaves out", OPUS, [call(GPT), result(), continues(GPT, OPUS), custom("")]);
+testNotes("ignores an empty reply", GPT, [reply(GPT), user("a"), empty(OPUS), user("b")]);
+testNotes("ignores a reply of white space", GPT, [
+	reply(GPT),
+	reply(OPUS, { content: [{ type: "text", text: "\n" }] }),
+]);
+testNotes("puts no note on an empty message, which pi leaves out", OPUS, [
+	call(GPT),
+	result(),
+	continues(GPT, OPUS),
+	custom(""),
+]);
 
-sends("tells a pick afterwards if its request had no place for a note", OPUS, [
+testNotes("notes a switch at the next prompt if its own request had no place for a note", OPUS, [
 	reply(GPT),
 	custom(""),
 	reply(OPUS),
@@ -83,7 +113,7 @@ sends("tells a pick afterwards if its request had no place for a note", OPUS, [
 	user("a"),
 ]);
 
-sends("tells a fallback before a later pick in the same loop", GPT, [
+testNotes("notes a fallback before a later switch in the same tool loop", GPT, [
 	call(OPUS),
 	result(),
 	{ ...call(OPUS), responseModel: "claude-sonnet-4-6" },
@@ -92,7 +122,7 @@ sends("tells a fallback before a later pick in the same loop", GPT, [
 	continues(SONNET, GPT),
 ]);
 
-sends("tells a fallback on the first reply after a pick", OPUS, [
+testNotes("notes a fallback on the first reply after a switch", OPUS, [
 	reply(GPT),
 	selected(GPT, OPUS),
 	user("a"),
@@ -115,7 +145,7 @@ for (
 		["qwen3:8b", "qwen3:32b", true],
 	]
 ) {
-	sends(`takes ${responseModel} for ${isOther ? "another model than" : "a name of"} ${id}`, `p/${id}`, [
+	testNotes(`treats ${responseModel} and ${id} as ${isOther ? "two models" : "one model"}`, `p/${id}`, [
 		reply(`p/${id}`),
 		reply(`p/${id}`, { responseModel }),
 		...isOther ? [passed(`p/${id}`, `p/${responseModel}`)] : [],
@@ -123,29 +153,30 @@ for (
 	]);
 }
 
-sends("tells two dated ids apart when the user picks them", "p/gpt-4o-2024-08-06", [
+testNotes("treats two dated ids as two models when the user selects them", "p/gpt-4o-2024-08-06", [
 	reply("p/gpt-4o-2024-05-13"),
 	selected("p/gpt-4o-2024-05-13", "p/gpt-4o-2024-08-06"),
 	user("a"),
 ]);
 
+/** A tool loop in which the server answers requests for gate/auto with each of these models in turn. */
 const gateway = (...ids) => ids.flatMap((id) => [reply("gate/auto", { responseModel: id }), result()]);
 
-sends("tells two of a server's switches, in order", "gate/auto", [
+testNotes("notes two reroutes separately, in order", "gate/auto", [
 	...gateway("a", "b", "a"),
 	passed("gate/a", "gate/b"),
 	passed("gate/b", "gate/a"),
 	user("Next"),
 ]);
 
-sends("tells more than two in one note, before a pick", GPT, [
+testNotes("merges more than two reroutes into one note, before a switch's note", GPT, [
 	...gateway("a", "b", "c", "b"),
 	several("gate/a, gate/b and gate/c", "gate/b"),
 	selected("gate/b", GPT),
 	user("Next"),
 ]);
 
-sends("leaves an id that wrote nothing out of that note", "gate/auto", [
+testNotes("leaves a requested model that wrote nothing out of a merged note", "gate/auto", [
 	reply(GPT),
 	selected(GPT, "gate/auto"),
 	user("a"),
@@ -154,7 +185,7 @@ sends("leaves an id that wrote nothing out of that note", "gate/auto", [
 	user("b"),
 ]);
 
-sends("counts no silent switch, but names who really wrote last", "gate/auto", [
+testNotes("does not count silenced reroutes toward a merged note, but names the true last author", "gate/auto", [
 	...gateway("x1", "x2", "x1", "x2", "y"),
 	passed("gate/x2", "gate/y"),
 	user("a"),
@@ -163,18 +194,18 @@ sends("counts no silent switch, but names who really wrote last", "gate/auto", [
 	user("b"),
 ], silent(["x*"]));
 
-sends("takes a keep-alive's name for no change", "gate/auto", [
+testNotes("does not treat a keep-alive's name as a reroute", "gate/auto", [
 	...gateway("keepalive", "a", "keepalive", "a"),
 	user("a"),
 ]);
 
-sends("names the last known writer after a keep-alive", GPT, [
+testNotes("names the last known author after a keep-alive", GPT, [
 	...gateway("a", "keepalive"),
 	selected("gate/a", GPT),
 	user("a"),
 ]);
 
-sends("tells an alias that shows only after a keep-alive", "gate/auto", [
+testNotes("notes an alias that shows only after a keep-alive", "gate/auto", [
 	reply(GPT),
 	selected(GPT, "gate/auto"),
 	user("a"),
@@ -183,72 +214,90 @@ sends("tells an alias that shows only after a keep-alive", "gate/auto", [
 	user("b"),
 ]);
 
-sends("ignores an alias that only some replies report", GPT, [
+testNotes("ignores an alias that only some replies report", GPT, [
 	reply(GPT),
 	user("a"),
 	reply(GPT, { responseModel: "gpt-5.5-2026-04-23" }),
 	user("b"),
 ]);
 
-sends("passes unknown roles through", OPUS, [reply(GPT), { role: "hologram" }, selected(GPT, OPUS), user("a")]);
-sends("claims nothing about a reply without metadata", OPUS, [reply(GPT), { role: "assistant" }, user("a")]);
+testNotes("passes unknown roles through", OPUS, [reply(GPT), { role: "hologram" }, selected(GPT, OPUS), user("a")]);
+testNotes("claims nothing about a reply without metadata", OPUS, [reply(GPT), { role: "assistant" }, user("a")]);
 
-sends("escapes control characters in an id", OPUS, [
+testNotes("escapes control characters in an id", OPUS, [
 	reply("evil/a\n\x1b[2J\u2028\u202eb"),
 	selected("evil/a\\u{a}\\u{1b}[2J\\u{2028}\\u{202e}b", OPUS),
 	user("a"),
 ]);
 
-sends("leaves a tool continuation alone on request", OPUS, [reply(GPT), user("a"), call(OPUS), result()], {
+testNotes("adds nothing to a tool continuation with notesInToolLoops: false", OPUS, [
+	reply(GPT),
+	user("a"),
+	call(OPUS),
+	result(),
+], {
 	config: { notesInToolLoops: false },
 });
 
-sends("is silent within a group", SONNET, [reply(OPUS), user("a")], silent(["*/CLAUDE-*"]));
-sends("is silent across a group's patterns", GPT, [reply(OPUS), user("a")], silent(["claude-*", "openai/*"]));
-sends("speaks between groups", GPT, [reply(OPUS), selected(OPUS, GPT), user("a")], silent(["claude-*"], ["gpt-*"]));
+testNotes("adds no note within a silent group", SONNET, [reply(OPUS), user("a")], silent(["*/CLAUDE-*"]));
+testNotes(
+	"adds no note between two patterns of one silent group",
+	GPT,
+	[reply(OPUS), user("a")],
+	silent(["claude-*", "openai/*"]),
+);
+testNotes(
+	"adds a note between two silent groups",
+	GPT,
+	[reply(OPUS), selected(OPUS, GPT), user("a")],
+	silent(["claude-*"], ["gpt-*"]),
+);
 
-sends("matches a pattern without a slash to the id alone", SONNET, [
+testNotes("matches a pattern without a slash to the id alone", SONNET, [
 	reply(OPUS),
 	selected(OPUS, SONNET),
 	user("a"),
 ], silent(["anthropic*"]));
 
-sends("is silent about a server's switch within a group", "x/auto", [
+testNotes("adds no note for a reroute within a silent group", "x/auto", [
 	reply("x/auto", { responseModel: "claude-a" }),
 	reply("x/auto", { responseModel: "claude-b" }),
 	user("a"),
 ], silent(["claude-*"]));
 
-sends("is silent about a group's id that the server calls otherwise", OPUS, [
+testNotes("adds no note for a silent group's model that the server names differently", OPUS, [
 	reply(OPUS),
 	user("a"),
 	reply("azure/ours", { responseModel: "gpt-5.5" }),
 	user("b"),
 ], silent(["claude-*", "ours"]));
 
-sends("speaks of a fallback that leaves a group", OPUS, [
+testNotes("notes a fallback that leaves a silent group", OPUS, [
 	reply(OPUS),
 	reply(OPUS, { responseModel: "glm-5" }),
 	passed(OPUS, "anthropic/glm-5"),
 	user("a"),
 ], silent(["claude-*"]));
 
-sends("names a summary's authors", GPT, [summary, covers(`${GPT} and ${OPUS}`), user("a")], hiding(GPT, OPUS));
-sends("says nothing of the reader's own summary", GPT, [summary, user("a")], hiding(GPT));
-sends("is silent about a group's summary", OPUS, [summary], { ...hiding(OPUS, SONNET), ...silent(["claude-*"]) });
+testNotes("names a summary's authors", GPT, [summary, covers(`${GPT} and ${OPUS}`), user("a")], summaryOf(GPT, OPUS));
+testNotes("adds no note to a summary of the recipient's own replies", GPT, [summary, user("a")], summaryOf(GPT));
+testNotes("adds no note to a summary of one silent group's replies", OPUS, [summary], {
+	...summaryOf(OPUS, SONNET),
+	...silent(["claude-*"]),
+});
 
-sends("keeps a long list of authors short", GPT, [
+testNotes("keeps a long list of authors short", GPT, [
 	summary,
 	covers("p/0, p/1, p/2 and 37 other models"),
-], hiding(...Array.from({ length: 40 }, (_, n) => `p/${n}`)));
+], summaryOf(...Array.from({ length: 40 }, (_, n) => `p/${n}`)));
 
 const IMAGE = { type: "image", data: "", mimeType: "image/png" };
 const text = (text) => ({ type: "text", text });
-const [PICK, TAKEOVER] = [selected(GPT, OPUS), continues(GPT, OPUS)];
+const [SELECTED, CONTINUES] = [selected(GPT, OPUS), continues(GPT, OPUS)];
 
 test.each([
-	["a prompt's first text", user, [IMAGE, text(" "), text("a"), text("b")], 2, `${PICK}\n\na`],
-	["a result's last text", result, [text("a"), text("b"), IMAGE], 1, `b\n\n${TAKEOVER}`],
+	["a prompt's first text", user, [IMAGE, text(" "), text("a"), text("b")], 2, `${SELECTED}\n\na`],
+	["a result's last text", result, [text("a"), text("b"), IMAGE], 1, `b\n\n${CONTINUES}`],
 ])("embedNotes sets a note apart inside %s", (_, build, content, index, noted) => {
 	const request = embedNotes([call(GPT), { ...build(), content }], author(OPUS));
 	expect(request[1].content).toEqual(content.with(index, text(noted)));
@@ -256,5 +305,5 @@ test.each([
 
 test("embedNotes gives a message with no text a part for its note", () => {
 	const request = embedNotes([reply(GPT), { ...user(), content: [IMAGE] }], author(OPUS));
-	expect(request[1].content).toEqual([text(PICK), IMAGE]);
+	expect(request[1].content).toEqual([text(SELECTED), IMAGE]);
 });

@@ -1,4 +1,4 @@
-// The section that both files share, against references.
+// The section that both files share, compared with reference implementations.
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { getNodeValue, parseTree } from "jsonc-parser";
@@ -26,11 +26,11 @@ test("matchesGlob agrees with a regular expression", () => {
 	for (let n = 0; n < 20_000; n++) {
 		const [pattern, text] = [word("aAb/.?**"), word("aaBb/.?")];
 		const reference = new RegExp(`^${pattern.replace(/[.?]/g, "\\$&").replaceAll("*", ".*")}$`, "i");
-		expect([pattern, text, matchesGlob(pattern, text)]).toEqual([pattern, text, reference.test(text)]);
+		expect(matchesGlob(pattern, text), JSON.stringify({ pattern, text })).toBe(reference.test(text));
 	}
 });
 
-test("matchesGlob ends on a pattern that would make a backtracker run for years", () => {
+test("matchesGlob finishes on a pattern that a backtracking matcher would need years for", () => {
 	expect(matchesGlob(`${"*a".repeat(200)}*b*`, "a".repeat(100_000))).toBe(false);
 });
 
@@ -66,5 +66,6 @@ test("parseJsonc agrees with jsonc-parser on generated and damaged texts", () =>
 
 test("parseJsonc reads long comments and strings", () => {
 	const long = "x*".repeat(400_000);
-	expect([parseJsonc(`/*${long}*/1`), parseJsonc(`"${long}"`)]).toEqual([1, long]);
+	expect(parseJsonc(`/*${long}*/1`)).toBe(1);
+	expect(parseJsonc(`"${long}"`)).toBe(long);
 });

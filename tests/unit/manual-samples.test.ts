@@ -42,13 +42,14 @@ test("both provenance samples silence a family, on Bedrock too", () => {
 	for (const text of [sample("provenance.json"), header("provenance.ts")]) {
 		const notesTo = (key) =>
 			provenance.addNotes([reply(BEDROCK), user("a")], author(key), provenance.parseConfig(text)).length - 2;
-		expect(["anthropic/claude-sonnet-4-6", "openai/gpt-5.5"].map(notesTo)).toEqual([0, 1]);
+		expect(notesTo("anthropic/claude-sonnet-4-6")).toBe(0);
+		expect(notesTo("openai/gpt-5.5")).toBe(1);
 	}
 });
 
-test("the sample for pi's own settings leaves 200k", () => {
+test("the sample for pi's own settings compacts at 200k", () => {
 	const settings = SettingsManager.inMemory(cap.parseJsonc(sample("settings.json")));
 	expect(1e6 - settings.getCompactionSettings(MODELS[0]).reserveTokens).toBe(200_000);
 });
 
-test("the manual has no sample beyond these", () => expect(samples).toHaveLength(RECIPES.length + 2));
+test("every config sample in the manual is tested", () => expect(samples).toHaveLength(RECIPES.length + 2));

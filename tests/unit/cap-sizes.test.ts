@@ -1,3 +1,4 @@
+// Reading a size, and finding the size that applies to a model.
 import { expect, test } from "bun:test";
 import { parseConfig, parseSize, ruleFor, windowFor } from "../../context-cap.ts";
 
@@ -22,8 +23,9 @@ test.each([
 	["12.5%", "12.5%"],
 	["OFF", "off"],
 	["price-tier", "price-tier"],
-])("parseSize reads %p, and its own result", (written, size) => {
-	expect([parseSize(written), parseSize(size)]).toEqual([size, size]);
+])("parseSize reads %p, and accepts its own result again", (written, size) => {
+	expect(parseSize(written)).toBe(size);
+	expect(parseSize(size)).toBe(size);
 });
 
 test.each([200, 999, 0, -1, "0%", "150%", "0.5k", "1,5m", "150.000", "1e5", "", "k", true, null, [[2000]], 1e30])(

@@ -1,10 +1,14 @@
+// parseConfig in both extensions: what it accepts, and how it explains a mistake.
 import { expect, test } from "bun:test";
 import { parseConfig as parseCap } from "../../context-cap.ts";
 import { parseConfig as parseProvenance } from "../../provenance.ts";
 
 test.each(["", " \n", "// nothing yet\n/* at all */", '{ "$schema": "x", "_note": 1, "//": [] }'])(
-	"parseConfig takes %j for the defaults",
-	(text) => expect([parseCap(text), parseProvenance(text)]).toEqual([parseCap("{}"), parseProvenance("{}")]),
+	"parseConfig gives the defaults for %j",
+	(text) => {
+		expect(parseCap(text)).toEqual(parseCap("{}"));
+		expect(parseProvenance(text)).toEqual(parseProvenance("{}"));
+	},
 );
 
 test("parseConfig takes keys in any letter case", () => {
@@ -37,7 +41,10 @@ test.each([
 	['{ "models": [] }', "models is []; expected an object"],
 	["```json\n{}\n```", "line 1, column 1: this looks like a Markdown code fence"],
 	["null", "the file's content is null; expected an object"],
-])("context-cap explains %j", (text, message) => expect(() => parseCap(text)).toThrow(message));
+])(
+	"context-cap's parseConfig explains the mistake in %j",
+	(text, message) => expect(() => parseCap(text)).toThrow(message),
+);
 
 test.each([
 	["matchPattern", '; did you mean "matchPatterns"?'],
@@ -62,7 +69,10 @@ test.each([
 	['{ "silentModelGroups": [["a", null]] }', "silentModelGroups[0][1] is null"],
 	['{ "silentModelGroups": {} }', "silentModelGroups is {}"],
 	['{ "silentGroups": [] }', 'did you mean "silentModelGroups"?'],
-])("provenance explains %j", (text, message) => expect(() => parseProvenance(text)).toThrow(message));
+])(
+	"provenance's parseConfig explains the mistake in %j",
+	(text, message) => expect(() => parseProvenance(text)).toThrow(message),
+);
 
 test("parseConfig refuses deep nesting and states the limit", () => {
 	expect(() => parseCap("[".repeat(500_000))).toThrow("the limit is 32 levels");

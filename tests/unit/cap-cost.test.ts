@@ -1,10 +1,10 @@
-// The replay's arithmetic, on branches small enough to price by hand. tests/e2e/cap-cost.test.ts has real bills.
+// replayCost's arithmetic, on branches small enough to price by hand. tests/e2e/cap-cost.test.ts has real bills.
 import { expect, test } from "bun:test";
 import { replayCost } from "../../context-cap.ts";
 import { PRICES } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 
-const TERMS = { native: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000, cost: PRICES };
+const SETTINGS = { native: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000, cost: PRICES };
 
 /** A prompt of that many tokens, and a reply with that usage. */
 function exchange(tokens, usage) {
@@ -16,30 +16,30 @@ test.each([
 	["plain input and output", [{ input: 100_000, output: 1000 }], 0.525],
 	["a write to the cache", [{ cacheWrite: 100_000 }], 0.625],
 	["a write for an hour", [{ cacheWrite: 100_000, cacheWrite1h: 100_000 }], 1],
-	["a hit", [{ input: 100_000 }, { cacheRead: 100_000, input: 100_000 }], 1.05],
-	["a miss", [{ input: 100_000 }, { input: 200_000 }], 1.5],
-	["half a hit", [{ input: 100_000 }, { cacheRead: 50_000, input: 150_000 }], 1.275],
+	["a cache hit", [{ input: 100_000 }, { cacheRead: 100_000, input: 100_000 }], 1.05],
+	["a cache miss", [{ input: 100_000 }, { input: 200_000 }], 1.5],
+	["a partial cache hit", [{ input: 100_000 }, { cacheRead: 50_000, input: 150_000 }], 1.275],
 	["a price tier", [{ input: 100_000 }, { input: 200_000 }, { input: 300_000 }], 4.5],
 ])("replayCost prices %s", (_, usages, dollars) => {
 	const cost = { ...PRICES, tiers: [{ ...PRICES, input: 10, inputTokensAbove: 200_000 }] };
 	const branch = usages.flatMap((usage) => exchange(100_000, usage));
-	const { paid, bills } = replayCost(branch, { ...TERMS, cost }, [1e6]);
+	const { paid, bills } = replayCost(branch, { ...SETTINGS, cost }, [1e6]);
 	expect(bills[0].dollars).toBeCloseTo(dollars, 4);
 	expect(paid.dollars).toBe(usages.length);
 });
 
 test.each([{}, { cacheWrite1h: 100_000 }])("replayCost bills a write as input where writes have no price", (more) => {
 	const branch = exchange(100_000, { cacheWrite: 100_000, ...more });
-	const { bills } = replayCost(branch, { ...TERMS, cost: { ...PRICES, cacheWrite: 0 } }, [1e6]);
+	const { bills } = replayCost(branch, { ...SETTINGS, cost: { ...PRICES, cacheWrite: 0 } }, [1e6]);
 	expect(bills[0].dollars).toBeCloseTo(0.5, 4);
 });
 
 /** Prompts of 10k, with the sizes that the provider reported for them, in thousands. */
 const reporting = (...sizes) => sizes.flatMap((size) => exchange(10_000, { input: 1000 * size }));
 const rising = (from, to) => Array.from({ length: (to - from) / 10 + 1 }, (_, n) => from + 10 * n);
-const sentUnder = (cap, branch) => replayCost(branch, TERMS, [cap]).bills[0].inputTokens;
+const sentUnder = (cap, branch) => replayCost(branch, SETTINGS, [cap]).bills[0].inputTokens;
 
-test("replayCost shrinks a conversation in proportion to a fall, and the past stays as it was", () => {
+test("replayCost shrinks a conversation in proportion when its recorded size falls, and leaves earlier requests unchanged", () => {
 	const [before, withFall] = [reporting(...rising(10, 180)), reporting(...rising(10, 180), 45)];
 	const lastRequest = (cap) => sentUnder(cap, before) - sentUnder(cap, reporting(...rising(10, 170)));
 	for (const cap of [100_000, 1e6]) {
@@ -47,31 +47,32 @@ test("replayCost shrinks a conversation in proportion to a fall, and the past st
 	}
 });
 
-test("replayCost brings a line that had moved back after a fall", () => {
+test("replayCost lowers a raised threshold when the recorded size falls", () => {
 	const branch = [...exchange(300_000, { input: 300_000 }), ...reporting(...rising(10, 120))];
-	expect(replayCost(branch, { ...TERMS, keepRecentTokens: 30_000 }, [100_000]).bills[0].compactions).toBe(1);
+	expect(replayCost(branch, { ...SETTINGS, keepRecentTokens: 30_000 }, [100_000]).bills[0].compactions).toBe(1);
 });
 
-test("replayCost weighs what a compaction keeps as the provider did, and assumes a summary of 2,700", () => {
+test("replayCost sizes what a compaction keeps as the provider did, and assumes a summary of 2,700", () => {
 	// The two prompts that are kept weighed 15k each, and the three before them 10k.
 	const sizes = [10, 20, 30, 45, 60];
 	const branch = [...reporting(...sizes), ...exchange(30_000, { input: 90_000 })];
 	const cost = { input: 0, cacheRead: 0, cacheWrite: 0, output: 1e6 };
-	const [{ inputTokens, dollars: outputTokens }] = replayCost(branch, { ...TERMS, cost }, [100_000]).bills;
+	const [{ inputTokens, dollars: outputTokens }] = replayCost(branch, { ...SETTINGS, cost }, [100_000]).bills;
 	const summaryRequest = 30_000 * 85 / 75 + 2700;
 	const afterwards = inputTokens - 1000 * sizes.reduce((a, b) => a + b) - summaryRequest;
-	expect([outputTokens, afterwards / 1000]).toEqual([2700, expect.closeTo(2.7 + 30 + 30, 0)]);
+	expect(outputTokens).toBe(2700);
+	expect(afterwards / 1000).toBeCloseTo(2.7 + 30 + 30, 0);
 });
 
 test.each([
 	["a summary's recorded cost", { usage: { input: 9000, cacheRead: 0, cacheWrite: 0, cost: { total: 1 } } }, 3, 39_000],
-	["no guess for an extension's summary", { fromHook: true }, 2, 30_000],
-	["no guess for an older pi's summary", {}, 2, 30_000],
-])("replayCost's paid has %s, whatever pi keeps today", (_, more, dollars, inputTokens) => {
+	["no guessed cost for an extension's summary", { fromHook: true }, 2, 30_000],
+	["no guessed cost for an older pi's summary", {}, 2, 30_000],
+])("replayCost's paid includes %s, whatever keepRecentTokens is now", (_, more, dollars, inputTokens) => {
 	const compaction = { type: "compaction", summary: "Earlier work", timestamp: new Date().toISOString(), ...more };
 	const { paid } = replayCost(
 		[...reporting(10), compaction, ...reporting(20)],
-		{ ...TERMS, keepRecentTokens: 9e4 },
+		{ ...SETTINGS, keepRecentTokens: 9e4 },
 		[],
 	);
 	expect(paid).toEqual({ dollars, inputTokens, compactions: 1 });
@@ -79,7 +80,7 @@ test.each([
 
 test("replayCost gives an empty branch an empty bill", () => {
 	const nothing = { dollars: 0, inputTokens: 0, compactions: 0 };
-	expect(replayCost([], TERMS, [200_000])).toEqual({ paid: nothing, bills: [nothing] });
+	expect(replayCost([], SETTINGS, [200_000])).toEqual({ paid: nothing, bills: [nothing] });
 });
 
 test("replayCost reads each message a bounded number of times, even where no compaction can help", () => {
@@ -89,6 +90,6 @@ test("replayCost reads each message a bounded number of times, even where no com
 		type,
 		message: Object.defineProperty(rest, "content", { get: () => (reads++, content) }),
 	}));
-	expect(replayCost(counted, TERMS, [200_000]).bills[0].compactions).toBe(0);
+	expect(replayCost(counted, SETTINGS, [200_000]).bills[0].compactions).toBe(0);
 	expect(reads / branch.length).toBeWithin(1, 30);
 });

@@ -1,0 +1,73 @@
+// /context-cap: showing the status, and storing a size in the session.
+import { expect } from "bun:test";
+import { existsSync } from "node:fs";
+import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { CONTEXT_CAP, GLOBAL_CAP_FILE, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
+
+const { onBoth, onCurrent } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+
+onBoth("a bare /context-cap explains the cap", async (world) => {
+	const path = world.write(GLOBAL_CAP_FILE, { models: { "lab/claude-*": "150k", "claude-bgi": "90k" } });
+	const pi = await world.start();
+	await pi.prompt("one");
+	const { tokens } = (await pi.send("get_session_stats")).contextUsage;
+	expect((await pi.command("/context-cap")).split("\n")).toEqual([
+		"context-cap: lab/claude-big",
+		"  native window  1,000,000",
+		"  cap            150,000",
+		"  compacts at    133,616",
+		`  used so far    ${tokens.toLocaleString("en-US")}`,
+		`  rule           models["lab/claude-*"] = 150000 (${path})`,
+		`  unused key     models["claude-bgi"] matches no model (${path})`,
+	]);
+});
+
+onBoth(
+	"a session's cap survives /reload and resume, follows the tree and stays out of a new session",
+	async (world) => {
+		let pi = await world.start();
+		const after = (...prompts) => pi.prompt(...prompts).then(() => pi.footerWindow());
+		expect(await after("one", "/context-cap 25%", "/context-cap 25%", "two")).toBe(250_000);
+		expect(await after("/do-reload")).toBe(250_000);
+		pi = await world.resume(pi);
+		expect(await pi.footerWindow()).toBe(250_000);
+		expect(await after("/do-tree 1")).toBe(200_000);
+		expect(await after("/do-tree 2")).toBe(250_000);
+		await pi.send("new_session");
+		expect(await pi.footerWindow()).toBe(200_000);
+		expect([GLOBAL_CAP_FILE, PROJECT_CAP_FILE].filter((file) => existsSync(world.path(file)))).toEqual([]);
+		expect(world.lastRequest.raw).not.toContain("25%");
+	},
+);
+
+/** Each size that an entry can hold, and the window that it gives. `null` is a reset. */
+const STORED_SIZES = [[150000, 150_000], ["25%", 250_000], ["off", NATIVE], ["price-tier", NATIVE], [null, 200_000]];
+
+onBoth("sizes that format version 1 stored in a session still apply", async (world) => {
+	const timestamp = new Date(0).toISOString();
+	const header = { type: "session", version: 3, id: "stored", timestamp, cwd: world.path("project") };
+	const entry = (id, parentId, size) => ({
+		type: "custom",
+		customType: "context-cap",
+		data: { size },
+		id,
+		parentId,
+		timestamp,
+	});
+	const pi = await world.start();
+	for (const [size, window] of STORED_SIZES) {
+		const lines = [header, entry("a", null, 90000), entry("b", "a", size)].map((line) => `${JSON.stringify(line)}\n`);
+		await pi.send("switch_session", { sessionPath: world.write(`${window}-${size}.jsonl`, lines.join("")) });
+		expect(await pi.footerWindow(), JSON.stringify({ size })).toBe(window);
+	}
+});
+
+onCurrent("/context-cap with an invalid size shows its usage and changes nothing", async (world) => {
+	const pi = await world.start();
+	await pi.prompt("/context-cap 150k");
+	for (const nonsense of ["banana", "150", "120%", "150k please"]) {
+		expect(await pi.command(`/context-cap ${nonsense}`)).toContain("Usage: /context-cap [SIZE | reset]");
+	}
+	expect(await pi.footerWindow()).toBe(150_000);
+	expect(world.turns).toEqual([]);
+});

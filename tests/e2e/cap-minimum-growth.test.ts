@@ -1,0 +1,105 @@
+// After a compaction that failed or left too much, the next one waits for the minimum growth.
+import { expect } from "bun:test";
+import { switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { chinese, countChinese, filler } from "../support/server.ts";
+import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
+
+const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS, fixture("fixed-tokens.ts"));
+const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap/);
+const withPruner = (PRUNE) => ({ ...withCap("100k"), also: [fixture("pruner.ts")], env: { PRUNE } });
+
+/** Two ways to grow a conversation in twenty steps of `tokens` each, with the releases that can compact between steps. */
+const STEPS = {
+	"a tool loop": [since("0.84.4"), (world, pi, tokens) => {
+		world.server.script.push(...Array(20).fill(world.readStep(tokens)));
+		return pi.prompt("work");
+	}],
+	"prompts": [onBoth, (_, pi, tokens) => pi.prompt(...Array(20).fill(filler(tokens)))],
+};
+
+for (const [kind, [declare, grow]] of Object.entries(STEPS)) {
+	declare(`172k of instructions and tools cause few compactions and one warning, in ${kind}`, async (world) => {
+		world.write("project/AGENTS.md", filler(92_000));
+		const pi = await world.start({ env: { TOOL_TOKENS: "80000" } });
+		await grow(world, pi, 3000);
+		expect(pi.compactionsStarted()).toBeWithin(1, 5);
+		expect(pi.notices("warning")).toEqual([NO_ROOM]);
+		expect(await pi.command("/context-cap")).toMatch(/compacts at +2\d\d,\d+, as the last compaction left 19\d,\d+/);
+	});
+
+	declare(`a refused summary is tried again only after the minimum growth, in ${kind}`, async (world) => {
+		world.server.traits.refuses = (request) => request.isSummary;
+		const pi = await world.start();
+		await pi.prompt(filler(90_000), filler(89_000));
+		await grow(world, pi, 2000);
+		expect(pi.compactionsStarted()).toBe(2);
+		expect(pi.compactions()).toBe(0);
+		expect(pi.notices("warning")).toEqual([expect.stringMatching(/failed or was cancelled.* run \/compact/)]);
+		expect(await pi.command("/context-cap")).toContain("as the last compaction failed");
+		world.server.traits.refuses = () => false;
+		await grow(world, pi, 1000);
+		expect(pi.compactions()).toBe(1);
+		expect(world.lastRequest.tokens).toBeLessThan(150_000);
+		expect(await pi.command("/context-cap")).toContain("compacts at    183,616\n");
+	});
+}
+
+for (const variable of ["TOOL_TOKENS", "PROMPT_TOKENS"]) {
+	onBoth(`25k of ${variable} under a 60k cap cause few compactions`, async (world) => {
+		const pi = await world.start({ ...withCap("60k"), env: { [variable]: "25000" } });
+		await pi.prompt(...Array(20).fill(filler(2000)));
+		expect(pi.compactionsStarted()).toBeWithin(1, 5);
+		expect(pi.notices("warning")).toEqual([NO_ROOM]);
+	});
+}
+
+onBoth("switching models after a failed compaction does not start another one early", async (world) => {
+	world.server.traits.refuses = (request) => request.isSummary;
+	const pi = await world.start(withCap("100k"));
+	await takeSteps(pi, filler(45_000), filler(45_000), switchTo(GPT), "two", switchTo(CLAUDE), "three");
+	expect(pi.compactionsStarted()).toBe(1);
+});
+
+onBoth("Chinese text causes few compactions, although pi keeps more of it than keepRecentTokens", async (world) => {
+	world.server.traits.count = countChinese;
+	const pi = await world.start(withCap("80k"));
+	await pi.prompt(...Array(30).fill(chinese(5000)));
+	expect(pi.compactionsStarted()).toBeWithin(1, 6);
+});
+
+onBoth("a raised threshold survives a resume, and falls when the large tools are removed", async (world) => {
+	const options = { ...withCap("60k"), env: { TOOL_TOKENS: "30000" } };
+	let pi = await world.start(options);
+	await pi.prompt(...Array(8).fill(filler(5000)));
+	pi = await world.resume(pi, options);
+	expect(await pi.command("/context-cap")).toContain("as the last compaction left");
+	pi = await world.resume(pi, withCap("60k"));
+	world.server.requests.length = 0;
+	await pi.prompt("hello", ...Array(8).fill(filler(5000)));
+	expect(world.largestRequestSize).toBeLessThan(50_000);
+	expect(await pi.command("/context-cap")).toContain("compacts at    43,616\n");
+});
+
+onBoth("a threshold raised by a failed compaction falls once the provider reports a smaller size", async (world) => {
+	const pi = await world.start();
+	await pi.prompt(filler(30_000));
+	world.server.script.push({ reports: 400_000 });
+	world.server.summaryScript.push({ fail: 400 });
+	await pi.prompt(filler(30_000));
+	expect(await pi.command("/context-cap")).toMatch(/compacts at +420,\d+, as the last compaction failed/);
+	await pi.prompt("three");
+	expect(await pi.command("/context-cap")).toContain("compacts at    183,616\n");
+	await pi.prompt(...Array(3).fill(filler(60_000)));
+	expect(pi.compactions()).toBe(1);
+	expect(world.largestRequestSize).toBeLessThan(200_000);
+});
+
+onBoth(
+	"beside an extension that prunes in place of each compaction, the conversation peaks at the same size",
+	async (world) => {
+		const pi = await world.start(withPruner("in place of a compaction"));
+		await pi.prompt(...Array(13).fill(filler(20_000)));
+		const sizes = world.turns.map(({ tokens }) => Math.floor(tokens / 10_000));
+		expect(sizes.filter((size, index) => size > sizes[index + 1])).toEqual([8, 8, 8]);
+	},
+);

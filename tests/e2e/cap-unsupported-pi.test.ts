@@ -1,0 +1,30 @@
+// If a later pi changes what the cap relies on, the cap warns once and leaves pi as it is.
+import { expect } from "bun:test";
+import { withExtensions } from "../support/e2e.ts";
+import { filler } from "../support/server.ts";
+import { CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
+
+const { onBoth } = withExtensions(fixture("later-pi.ts"), CONTEXT_CAP);
+
+for (
+	const [CHANGE, failsAtStart] of [
+		["getContextUsage bound to its session", true],
+		["read-only settings", true],
+		["no queue to read", true],
+		["no commands to look up", false],
+		["a check that keeps its own settings", false],
+	]
+) {
+	onBoth(`on a pi with ${CHANGE}, the cap warns once and stops`, async (world) => {
+		const pi = await world.start({ env: { CHANGE } });
+		await pi.prompt(filler(150_000), filler(100_000), "three");
+		const warning =
+			`cannot work with pi ${world.release.version}, which will use the native window for compaction and in the footer`;
+		expect(pi.notices("warning")).toEqual([expect.stringContaining(warning)]);
+		expect(pi.notices().some((text) => text.includes("capped"))).toBe(!failsAtStart);
+		expect(world.turns).toHaveLength(3);
+		expect(pi.compactions()).toBe(0);
+		expect(await pi.footerWindow()).toBe(NATIVE);
+		expect(await pi.command("/context-cap 100k")).toContain(warning);
+	});
+}

@@ -1,0 +1,83 @@
+// The cap warns before it compacts a conversation that has just come under it, and explains one that stays over it.
+import { expect } from "bun:test";
+import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { filler } from "../support/server.ts";
+import { CLAUDE, CONTEXT_CAP, GPT } from "../support/world.ts";
+
+const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const WORK = [filler(150_000), filler(150_000)];
+const newCapWarning = (cap) =>
+	expect.stringMatching(
+		`holds 30\\d,\\d+ tokens and claude-big is capped at ${cap}, so the next prompt compacts it. .*/context-cap off`,
+	);
+
+onBoth(
+	"a switch to a cap that the conversation exceeds warns once, and /context-cap off keeps it whole",
+	async (world) => {
+		const pi = await world.start({ model: GPT });
+		await takeSteps(pi, ...WORK, switchTo(CLAUDE));
+		expect(pi.notices("warning")).toEqual([newCapWarning("200,000")]);
+		await takeSteps(pi, switchTo(GPT), switchTo(CLAUDE), "/context-cap off", "second opinion");
+		expect(pi.notices("warning")).toHaveLength(1);
+		expect(pi.compactions()).toBe(0);
+		expect(world.lastRequest.tokens).toBeGreaterThan(300_000);
+	},
+);
+
+onBoth("a cap that the conversation exceeds warns when it comes by a command, a reload or a resume", async (world) => {
+	const pi = await world.start();
+	await pi.prompt("/context-cap off", ...WORK, "/context-cap 150k");
+	expect(pi.notices("warning")).toEqual([newCapWarning("150,000")]);
+	await pi.prompt("/context-cap 250k", "/do-reload");
+	expect(pi.notices("warning").slice(1)).toEqual([newCapWarning("250,000"), newCapWarning("250,000")]);
+	const resumed = await world.resume(pi);
+	expect(resumed.notices("warning")).toEqual([newCapWarning("250,000")]);
+	await resumed.prompt("go on");
+	expect(resumed.compactions()).toBe(1);
+});
+
+onBoth("the warning comes again when /tree brings back a cap that was turned off", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await pi.prompt(...WORK);
+	await pi.select(CLAUDE);
+	await pi.prompt("/context-cap off", "more", "/do-tree 2");
+	expect(pi.notices("warning")).toEqual([newCapWarning("200,000"), newCapWarning("200,000")]);
+	await pi.prompt("/context-cap off", "/context-cap reset");
+	expect(pi.notices("warning")).toHaveLength(3);
+});
+
+onBoth("after a switch in the middle of a run, the warning says that pi compacts in that run", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await pi.prompt(...WORK);
+	world.server.script.push(world.readStep(100, { before: () => pi.select(CLAUDE) }));
+	await pi.prompt("read");
+	expect(pi.notices("warning")).toEqual([
+		expect.stringMatching(/capped at 200,000, so pi compacts it by the end of this run\. .*\/context-cap off/),
+	]);
+	expect(pi.compactions()).toBe(1);
+});
+
+since("0.99.0")("a router's move to a cap that the conversation exceeds warns as pi compacts", async (world) => {
+	const pi = await world.start({ model: "router/auto", also: [ROUTER] });
+	await pi.prompt(`/route ${GPT}`, ...WORK, `/route ${CLAUDE}`, "second opinion");
+	expect(pi.notices("warning")).toEqual([expect.stringContaining("capped at 200,000, so pi compacts it now")]);
+	expect(pi.compactions()).toBe(1);
+});
+
+onBoth("a paste larger than the cap causes one compaction, and the warning gives its size", async (world) => {
+	const pi = await world.start();
+	await pi.prompt(filler(36_000), filler(24_000), filler(210_000), "a question", "another");
+	expect(pi.ofType("compaction_start")).toHaveLength(1);
+	expect(pi.notices("warning")).toEqual([expect.stringContaining("a paste of about 210,000 tokens leaves no room")]);
+	expect(await pi.command("/context-cap")).toMatch(/compacts at +25\d,\d+, as a paste of about 210,000 tokens/);
+	await pi.prompt(filler(25_000), "later");
+	expect(world.lastRequest.tokens).toBeLessThan(30_000);
+});
+
+onBoth("a first prompt over the cap is explained, in a warning and in the status", async (world) => {
+	const pi = await world.start();
+	await pi.prompt(filler(300_000), ...Array(5).fill("a question"));
+	expect(pi.notices("warning")).toEqual([expect.stringMatching(/nothing to summarise yet: it holds a paste of/)]);
+	expect(await pi.command("/context-cap")).toContain("183,616, but pi has nothing to summarise yet\n");
+	expect(pi.ofType("compaction_start")).toEqual([]);
+});

@@ -1,0 +1,82 @@
+// Replies for which the server names another model than the requested one: aliases and fallbacks.
+import { expect } from "bun:test";
+import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { answered, cacheBreaks, notesIn, outline, passed, selected, several } from "../support/notes.ts";
+import { CHAT, CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
+
+const { onBoth, onCurrent, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
+const servedBy = (...names) => names.map((servedBy) => ({ servedBy }));
+
+onBoth(
+	"a switch to a model whose server gives a dated name gets its note at once, and the note stays",
+	async (world) => {
+		const dated = { servedBy: "claude-big-20260101" };
+		world.server.script.push({}, world.readStep(100, dated), dated, dated);
+		await takeSteps(await world.start({ model: GPT }), "one", switchTo(CLAUDE), "two", "three");
+		expect(world.turns.map(notesIn)).toEqual([[], ...Array(3).fill([selected(GPT, CLAUDE)])]);
+		expect(cacheBreaks(world.turns)).toEqual([]);
+	},
+);
+
+onBoth("a keep-alive chunk's name counts as no model, in the notes and in /provenance", async (world) => {
+	const pi = await world.start({ model: CHAT });
+	world.server.script.push(...servedBy("keepalive", undefined, "keepalive", undefined, undefined, "keepalive"));
+	await takeSteps(pi, "one", "two", "three", "four", switchTo(GPT), "five", switchTo(CHAT), "six", "seven");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CHAT, GPT), selected(GPT, CHAT)]);
+	expect(await pi.command("/provenance")).toMatch(/replies 1-4 +chat\/kimi-big\n.*\n +replies 6-7 +chat\/kimi-big /);
+});
+
+onCurrent("a note corrects a requested model that the server always answers with another", async (world) => {
+	world.server.script.push({}, ...servedBy("glm-5", "glm-5", "glm-5"));
+	await takeSteps(await world.start(), "one", switchTo(CHAT), "two", "three", "four");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, CHAT), answered(CHAT, "chat/glm-5")]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
+onCurrent("a gateway that alternates between two models in a tool loop causes one note", async (world) => {
+	const steps = Array.from({ length: 40 }, (_, n) => world.readStep(10, { servedBy: n % 2 ? "qwen" : "glm" }));
+	world.server.script.push(...steps, ...servedBy("qwen", "qwen", "qwen"));
+	await takeSteps(await world.start({ model: CHAT }), "one", "two", "three");
+	expect(notesIn(world.lastRequest)).toEqual([several("chat/glm and chat/qwen", "chat/qwen")]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
+onBoth("a change of served model gets a note, and a served name that never changes gets none", async (world) => {
+	const pi = await world.start({ model: CHAT });
+	world.server.script.push(...["kimi-0901", "kimi-0901", "glm-5", "glm-5"].map((servedBy) => ({ servedBy })));
+	await pi.prompt("one", "two", "three");
+	expect(world.turns.flatMap(notesIn)).toEqual([]);
+	await pi.prompt("four", "five");
+	expect(outline(world.lastRequest).slice(6)).toEqual([
+		passed("chat/kimi-0901", "chat/glm-5"),
+		"four",
+		"assistant",
+		"five",
+	]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
+for (const [model, declare] of [[CHAT, onBoth], [CLAUDE, since("0.87.0")]]) {
+	const [provider, id] = model.split("/");
+	const spare = `${provider}/spare`;
+
+	declare(`a fallback for one reply gets a note each way, and a dated name gets none, on ${model}`, async (world) => {
+		const pi = await world.start({ model });
+		world.server.script.push({}, { servedBy: "spare" }, {}, { servedBy: `${id}-20260101` });
+		await pi.prompt("one", "two", "three", "four", "five");
+		expect(outline(world.lastRequest).slice(4)).toEqual([
+			...[passed(model, spare), "three", "assistant"],
+			...[passed(spare, model), "four", "assistant", "five"],
+		]);
+		expect(cacheBreaks(world.turns)).toEqual([]);
+		expect(await pi.command("/provenance")).toMatch(
+			new RegExp(`reply 2 +${spare} +note sent\\n +replies 3-5 +${model}`),
+		);
+	});
+
+	declare(`the note for a switch straight after a fallback names the model that wrote, on ${model}`, async (world) => {
+		world.server.script.push({}, { servedBy: "spare" });
+		await takeSteps(await world.start({ model }), "one", "two", switchTo(GPT), "three");
+		expect(outline(world.lastRequest).slice(4)).toEqual([passed(model, spare), selected(spare, GPT), "three"]);
+	});
+}

@@ -1,0 +1,114 @@
+// Checks that the handoff notes in a generated request are true. It knows only the notes' wording and the true author
+// of each reply, and shares no code with provenance.ts.
+//
+// For example, suppose that a, a, b and b wrote the replies since a note that named a. The true sequence of authors is
+// then "a, b", and the notes at the next prompt must name just that sequence, as "replies passed from a to b" does.
+import { convertToLlm } from "@earendil-works/pi-coding-agent";
+import { author, keyOf } from "./messages.ts";
+import { NOTE } from "./notes.ts";
+
+export const textOf = ({ content }) =>
+	typeof content === "string" ? content : content.map((part) => part.text).join("\n");
+
+/** The messages that reach the model. pi leaves out failed and empty replies. */
+export const sentMessages = (messages) => convertToLlm(messages).filter((m) => m.role !== "assistant" || m.writer);
+
+/** The models that a note names, in order, without the vendor prefix or date that a server may have added. */
+export const namesIn = (note) =>
+	note.match(/\w+\/(Vendor\/)?[\w-]+/g).map((name) => name.replace(/Vendor\/|-\d{8}/g, ""));
+
+const requestedId = (reply) => keyOf(reply).replace(/-\d{8}/, "");
+const withoutRepeats = (names) => names.filter((name, index) => name && name !== names[index - 1]);
+const isSwitchNote = (note) => note.includes("Current assistant");
+const isMergedNote = (note) => note.includes("several times");
+
+/**
+ * Reads a request from the top, and returns a checkpoint for each message that is a user's prompt or has notes:
+ *
+ *   notes, isUserPrompt   The handoff notes in that message, and whether the user typed it
+ *   lastNamed             The model that the previous note named last, if there was a note
+ *   trueAuthors           That model, and then the true authors of the replies since that note, without repeats
+ *
+ * It also returns the last model that any note named, and the replies after that note.
+ */
+function readCheckpoints(output) {
+	const checkpoints = [];
+	let lastNamed;
+	let replies = [];
+	for (const message of sentMessages(output)) {
+		if (message.writer) replies.push(message);
+		const notes = (textOf(message).match(NOTE) ?? []).filter((note) => note.startsWith("[Model handoff"));
+		// convertToLlm keeps the user's own message objects, and makes new ones for summaries and extensions' messages.
+		const isUserPrompt = message.role === "user" && output.includes(message);
+		if (!isUserPrompt && !notes.length) continue;
+		const trueAuthors = withoutRepeats([lastNamed, ...replies.map((reply) => reply.writer)]);
+		checkpoints.push({ notes, isUserPrompt, lastNamed, trueAuthors });
+		if (!notes.length) continue;
+		lastNamed = namesIn(notes.at(-1)).at(-1);
+		replies = [];
+	}
+	return { checkpoints, lastNamed, unnotedReplies: replies };
+}
+
+/** The authors that notes name for past replies. The model that a switch leads to has not written yet. */
+function namedAuthors(notes) {
+	const names = notes.flatMap(namesIn);
+	return isSwitchNote(notes.at(-1)) ? names.slice(0, -1) : names;
+}
+
+/** A prompt may go without notes only if the author has not changed since the last note. */
+function* checkPromptWithoutNotes({ trueAuthors }) {
+	if (trueAuthors.length > 1) yield `the authors were ${trueAuthors}, but the next prompt has no note`;
+}
+
+/** Separate notes name exactly the true sequence of authors. */
+function* checkSeparateNotes({ notes, lastNamed, trueAuthors }) {
+	const named = withoutRepeats([lastNamed, ...namedAuthors(notes)]);
+	if (String(named) !== String(trueAuthors)) yield `the notes name ${named}, but the authors were ${trueAuthors}`;
+}
+
+/** A merged note stands for at least three reroutes. It names the first three distinct authors, and the last author. */
+function* checkMergedNote({ notes, lastNamed, trueAuthors }) {
+	const brief = (names) => `${[...new Set(names)].slice(0, 3)} and last ${names.at(-1)}`;
+	const named = namedAuthors(notes);
+	// The previous note may have named a model that was only requested, and wrote nothing. A merged note leaves it out.
+	const writers = lastNamed && named[0] !== lastNamed ? trueAuthors.slice(1) : trueAuthors;
+	if (brief(named) !== brief(writers)) yield `the merged note names ${named}, but the authors were ${trueAuthors}`;
+	if (trueAuthors.length < 4) yield `a merged note stands for only ${trueAuthors}`;
+}
+
+/** What each note's own wording claims must hold. */
+function* checkWording({ notes, isUserPrompt }, output) {
+	const reroutes = notes.filter((note) => !isSwitchNote(note));
+	if (reroutes.length > 2) yield `more than two reroutes were not merged: ${reroutes}`;
+	for (const note of reroutes.filter((note) => note.includes("passed from"))) {
+		const [from] = namesIn(note);
+		if (!output.some(({ writer }) => writer === from)) yield `replies passed from ${from}, which wrote nothing`;
+	}
+	if (notes.at(-1).includes("user message") && !isUserPrompt) yield "no user message follows a note that says so";
+}
+
+/** After the last note, only a router or the server may have changed the model. A switch gets its note at once. */
+function* checkNoSwitchIsMissing({ output, to, routed }, lastNamed, unnotedReplies) {
+	const allReplies = output.filter((message) => message.writer);
+	let previous = allReplies[allReplies.length - unnotedReplies.length - 1];
+	let knownAuthor = lastNamed ?? previous?.writer;
+	// This request counts as one more reply, by the model that it goes to.
+	for (const reply of [...unnotedReplies, { ...author(to), routed }]) {
+		const isSwitch = previous && !reply.routed && ![requestedId(previous), knownAuthor].includes(requestedId(reply));
+		if (isSwitch) yield `the switch to ${keyOf(reply)} has no note`;
+		previous = reply;
+		knownAuthor = reply.writer;
+	}
+}
+
+/** Describes each way in which the handoff notes of `request` are false or missing. */
+export function findNoteErrors(request) {
+	const { checkpoints, lastNamed, unnotedReplies } = readCheckpoints(request.output);
+	const errors = checkpoints.flatMap((checkpoint) => {
+		if (!checkpoint.notes.length) return [...checkPromptWithoutNotes(checkpoint)];
+		const checkAuthors = isMergedNote(checkpoint.notes[0]) ? checkMergedNote : checkSeparateNotes;
+		return [...checkAuthors(checkpoint), ...checkWording(checkpoint, request.output)];
+	});
+	return [...errors, ...checkNoSwitchIsMissing(request, lastNamed, unnotedReplies)];
+}
