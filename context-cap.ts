@@ -1183,7 +1183,8 @@ class Inbox {
 			return await deliver();
 		} finally {
 			// No `agent_start` follows a message that pi queued or refused, or that another extension handled.
-			if (this.current === deliver) this.releaseNext();
+			const isAnotherPending = this.current ? this.current !== deliver : this.isWaiting;
+			if (!isAnotherPending) this.releaseNext();
 		}
 	}
 

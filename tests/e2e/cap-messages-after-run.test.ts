@@ -1,6 +1,6 @@
 // Messages that arrive around the compaction that follows a run. Each way of sending is tried at each moment.
 import { expect } from "bun:test";
-import { until, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
@@ -161,4 +161,28 @@ before("0.75.4")("far from the threshold, a prompt does not wait for an agent_en
 	await pi.send("prompt", { message: "/send sendMessage first" });
 	const { messages } = await pi.send("get_messages");
 	expect(messages.map(({ content }) => content)).toContain("first");
+});
+
+onBoth("a prompt that another extension handles during the compaction does not block later prompts", async (world) => {
+	const pi = await world.start({
+		...withCap("100k"),
+		extensions: [fixture("sender.ts"), CONTEXT_CAP, TEST_COMMANDS],
+	});
+	const send = (message) => pi.send("prompt", { message, streamingBehavior: "followUp" });
+	await pi.prompt(filler(45_000));
+	// Both are sent during the run. The first is still in an input hook when the run ends, and the second is not.
+	const duringRun = async () => {
+		await send("/delay input 600");
+		send("taken late");
+		await Bun.sleep(50);
+		await send("taken at once");
+	};
+	world.server.script.push({ ...LONG_REPLY, before: duringRun });
+	world.server.summaryScript.push({ before: () => Bun.sleep(1000) });
+	await pi.prompt("go on");
+	await until(() => pi.compactions());
+	const sent = send("last").catch(() => {});
+	await until(() => requestsWith(world, "last").length);
+	expect(requestsWith(world, "last")).toHaveLength(1);
+	await sent;
 });
