@@ -11,12 +11,15 @@ const EVENTS = [
 
 export default function (pi) {
 	const isFirst = !globalThis.stopwatch;
-	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0 };
+	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0, openEvents: 0 };
+	// On pi 0.73.1, the hooks of two events can interleave. So the watch runs for as long as any event is open.
 	const start = () => {
+		if (watch.openEvents++ > 0) return;
 		watch.heap = process.memoryUsage().heapUsed;
 		watch.since = performance.now();
 	};
 	const stop = () => {
+		if (--watch.openEvents > 0) return;
 		watch.ms += performance.now() - watch.since;
 		const growth = process.memoryUsage().heapUsed - watch.heap;
 		watch.bytes += growth;
