@@ -925,8 +925,8 @@ function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** Compares pi's version, for the changes in pi that feature detection cannot find. All of them came before 1.0. */
-function piIsBefore(release: `0.${number}.${number}`): boolean {
+/** Compares pi's version, for the changes in pi that feature detection cannot find. */
+function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);
 }
@@ -1128,7 +1128,7 @@ class Inbox {
 	/** The messages behind `current`. While this list exists, even empty, new messages join it. */
 	private held?: (() => void)[];
 	private isWaiting = false;
-	/** Whether pi has begun a compaction that a message could race, since it last started a run. */
+	/** Whether an automatic compaction has begun since pi last started a run. It stays false from pi 1.2.0 on. */
 	private hasCompactedSinceRun = false;
 
 	constructor(private session: Pi.AgentSession, private willCompact: () => boolean | undefined) {}
@@ -1165,8 +1165,8 @@ class Inbox {
 	}
 
 	onAutoCompactionStart(): void {
-		// Before 0.75.4, `isStreaming` can still be true for an instant as the compaction after a run starts.
-		if (!this.session.isStreaming || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
+		// The version alone is not enough: on Bun, it can be that of a second copy of pi. See `findSession`.
+		if (piIsBefore("1.2.0") || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
 	}
 
 	onAgentStart(): void {

@@ -931,8 +931,8 @@ function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** Compares pi's version, for the changes in pi that feature detection cannot find. All of them came before 1.0. */
-function piIsBefore(release: `0.${number}.${number}`): boolean {
+/** Compares pi's version, for the changes in pi that feature detection cannot find. */
+function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);
 }

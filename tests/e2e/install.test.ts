@@ -87,7 +87,8 @@ onBoth("the tarball installs with no dependencies, and one extension can be enab
 	);
 	expect(files.map((file) => basename(file)).sort())
 		.toEqual(["LICENSE", "README.md", "context-cap.ts", "package.json", "provenance.ts"]);
-	const isUnpacked = !world.release.isAtLeast("0.74.0");
+	// Before 0.75.0, pi would install an npm package into npm's global folder, outside this test's world.
+	const isUnpacked = !world.release.isAtLeast("0.75.0");
 	const name = "pi-provenance-and-context-cap";
 	await install(world, isUnpacked ? world.path("package") : `npm:${name}@file:${tarball}`);
 	expect(installedPackages(world.path(isUnpacked ? "package" : "agent/npm"))).toEqual(isUnpacked ? [] : [name]);

@@ -3,9 +3,9 @@ import { expect } from "bun:test";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { cacheBreaks, continues, notesIn, outline, partsWithoutNotes } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
+import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE, RELEASES } from "../support/world.ts";
 
-const { onBoth, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
+const { on, onBoth, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
 const OTHER = "lab/claude-small";
 /** These differ between any two sessions. */
 const VOLATILE = /content-length|session|request-id|affinity/;
@@ -21,32 +21,36 @@ function shapeOf(request) {
 }
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
-	onBoth(`every kind of note leaves roles, headers and the other text as they are, on ${model}`, async (world) => {
-		const talk = async (extensions) => {
-			const pi = await world.start({ model: OTHER, extensions });
-			await takeSteps(pi, "one", switchTo(model), "two", switchTo(OTHER));
-			world.server.script.push(world.readStep(100, { before: () => pi.select(model) }));
-			await takeSteps(
-				pi,
-				"three",
-				switchTo(OTHER),
-				"four",
-				switchTo(model),
-				"/do-turn job done",
-				switchTo(OTHER),
-				"aside",
-			);
-			await takeSteps(pi, switchTo(model), "/do-tree 6 summarize", "five", filler(25_000, "six"));
-			await pi.send("compact");
-			await pi.prompt("seven");
-			return world.server.requests.splice(0).filter(({ isSummary }) => !isSummary);
-		};
-		const bare = await talk([TEST_COMMANDS]);
-		const noted = await talk([PROVENANCE, TEST_COMMANDS]);
-		expect(noted.map(shapeOf)).toEqual(bare.map(shapeOf));
-		const notes = noted.filter((request) => model.endsWith(request.model)).flatMap(notesIn).join();
-		for (const kind of ["was selected", "continues from", "Model history"]) expect(notes).toContain(kind);
-	});
+	// The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
+	on(RELEASES.filter(({ version }) => model !== MISTRAL || version !== "0.74.2"))(
+		`every kind of note leaves roles, headers and the other text as they are, on ${model}`,
+		async (world) => {
+			const talk = async (extensions) => {
+				const pi = await world.start({ model: OTHER, extensions });
+				await takeSteps(pi, "one", switchTo(model), "two", switchTo(OTHER));
+				world.server.script.push(world.readStep(100, { before: () => pi.select(model) }));
+				await takeSteps(
+					pi,
+					"three",
+					switchTo(OTHER),
+					"four",
+					switchTo(model),
+					"/do-turn job done",
+					switchTo(OTHER),
+					"aside",
+				);
+				await takeSteps(pi, switchTo(model), "/do-tree 6 summarize", "five", filler(25_000, "six"));
+				await pi.send("compact");
+				await pi.prompt("seven");
+				return world.server.requests.splice(0).filter(({ isSummary }) => !isSummary);
+			};
+			const bare = await talk([TEST_COMMANDS]);
+			const noted = await talk([PROVENANCE, TEST_COMMANDS]);
+			expect(noted.map(shapeOf)).toEqual(bare.map(shapeOf));
+			const notes = noted.filter((request) => model.endsWith(request.model)).flatMap(notesIn).join();
+			for (const kind of ["was selected", "continues from", "Model history"]) expect(notes).toContain(kind);
+		},
+	);
 }
 
 onBoth("a server that demands alternating roles answers after a switch", async (world) => {
