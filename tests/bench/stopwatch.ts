@@ -2,6 +2,7 @@
 // for each event. That is the extensions' work, plus pi's work in calling them.
 // `/lap` reports the sums and clears them.
 import process from "node:process";
+import { setImmediate } from "node:timers/promises";
 import { AgentSession } from "@mariozechner/pi-coding-agent";
 
 const EVENTS = [
@@ -11,21 +12,20 @@ const EVENTS = [
 
 export default function (pi) {
 	const isFirst = !globalThis.stopwatch;
-	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0, openEvents: 0 };
-	// On pi 0.73.1, the hooks of two events can interleave. So the watch runs for as long as any event is open.
+	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0 };
 	const start = () => {
-		if (watch.openEvents++ > 0) return;
 		watch.heap = process.memoryUsage().heapUsed;
 		watch.since = performance.now();
 	};
 	const stop = () => {
-		if (--watch.openEvents > 0) return;
 		watch.ms += performance.now() - watch.since;
 		const growth = process.memoryUsage().heapUsed - watch.heap;
 		watch.bytes += growth;
 		watch.collected ||= growth < 0;
 	};
-	for (const event of EVENTS) pi.on(event, isFirst ? start : stop);
+	// On pi 0.73.1, the hooks of two events can interleave with each other and with pi's own work. Starting each event
+	// in a new turn of the event loop keeps them apart.
+	for (const event of EVENTS) pi.on(event, isFirst ? () => setImmediate().then(start) : stop);
 	if (!isFirst) return;
 	// Our cap works when pi reads its compaction settings, outside any event, so one such read is timed at each check.
 	const { _checkCompaction } = AgentSession.prototype;
