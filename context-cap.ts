@@ -1004,12 +1004,14 @@ function eventQueueOf(session: Pi.AgentSession): Promise<void> | undefined {
 	return Reflect.get(session, "_agentEventQueue");
 }
 
+type CompactionSettings = Pick<CapSettings, "enabled" | "reserveTokens" | "keepRecentTokens">;
+
 /**
  * pi's compaction settings, or `undefined` if pi rejects them, which pi reports itself. Before 0.86.0, pi accepts a
  * number in quotes, so this does too.
  */
-function readCompactionSettings(manager: Pi.SettingsManager, model?: Model) {
-	let settings: ReturnType<typeof manager.getCompactionSettings>;
+function readCompactionSettings(manager: Pi.SettingsManager, model?: Model): CompactionSettings | undefined {
+	let settings: CompactionSettings;
 	try {
 		settings = manager.getCompactionSettings(model);
 	} catch {

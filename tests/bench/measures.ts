@@ -5,7 +5,7 @@ import { enableBilling, serverBill } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 import { notesIn, uncachedIn } from "../support/notes.ts";
 import { filler, tokensOf } from "../support/server.ts";
-import { CHAT, CLAUDE, GPT, World } from "../support/world.ts";
+import { CHAT, CLAUDE, GLOBAL_CAP_FILE, GPT, World } from "../support/world.ts";
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
@@ -13,7 +13,7 @@ export const median = (values) => values.toSorted((a, b) => a - b)[values.length
 export async function bill(release, extensions, work, model, cap) {
 	await using world = new World(release, extensions);
 	enableBilling(world);
-	world.write("agent/extensions/context-cap.json", { cap });
+	world.write(GLOBAL_CAP_FILE, { cap });
 	// Naming a built-in provider in models.json would make it a custom one. The proxy keeps any stray request on loopback.
 	const { url } = world.server;
 	const env = { ANTHROPIC_API_KEY: "test-key", SERVER: url, HTTPS_PROXY: url, NO_PROXY: "127.0.0.1" };
@@ -37,7 +37,7 @@ export async function uncachedTokens(release, extensions) {
 
 async function largestOverCap(release, extensions, cap, talk) {
 	await using world = new World(release, extensions);
-	world.write("agent/extensions/context-cap.json", { cap });
+	world.write(GLOBAL_CAP_FILE, { cap });
 	await talk(await world.start(), world);
 	return world.largestRequestSize / cap;
 }

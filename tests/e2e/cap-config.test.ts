@@ -2,10 +2,9 @@
 import { expect } from "bun:test";
 import { rmSync } from "node:fs";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
-import { CHAT, CLAUDE, CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
+import { CHAT, CLAUDE, CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, OPUS, PROJECT_CAP_FILE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
-const OPUS = "anthropic/claude-opus-4-6";
 
 onBoth("the project's context-cap.json wins key by key, and models merges entry by entry", async (world) => {
 	world.write(GLOBAL_CAP_FILE, { cap: "150k", models: { "gpt-big": "300k", "kimi-big": "400k" } });

@@ -4,7 +4,7 @@ import { readFileSync, rmSync } from "node:fs";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { ON_OPUS, openTerminal } from "../support/terminal.ts";
-import { CONTEXT_CAP, fixture } from "../support/world.ts";
+import { CONTEXT_CAP, fixture, GLOBAL_CAP_FILE } from "../support/world.ts";
 
 const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 const { onBoth: inTerminal } = withExtensions(fixture("slow-start.ts"), CONTEXT_CAP);
@@ -22,7 +22,7 @@ onBoth("the footer shows the cap during a request, and after each failure or can
 	await after("an abort", "hello");
 	await after("a taken prompt", `taken ${paste}`);
 	await pi.prompt("a small prompt after it");
-	expect(pi.ofType("compaction_start")).toEqual([]);
+	expect(pi.compactionsStarted()).toBe(0);
 	world.server.summaryScript.push({ fail: 400, before: look("summarising") });
 	await expect(pi.send("compact")).rejects.toThrow("compact failed");
 	await look("a failed compaction")();
@@ -38,7 +38,7 @@ inTerminal("the footer follows the cap from the start, through /reload and a com
 	const { shows, type } = pi;
 	await shows("%/200k");
 	await shows("capped");
-	world.write("agent/extensions/context-cap.json", { cap: "150k" });
+	world.write(GLOBAL_CAP_FILE, { cap: "150k" });
 	await type("/reload\r", "%/150k");
 	await shows("Reloaded");
 	await type("/context-cap 25", "25%");

@@ -152,7 +152,7 @@ before("0.75.4")("a message that still waits when its session closes is refused,
 	expect(requestsWith(world, "first")).toEqual([]);
 });
 
-before("0.75.4")("far from the threshold, a prompt does not wait for an agent_end hook", async (world) => {
+before("0.75.4")("far from the threshold, sendMessage does not wait for an agent_end hook", async (world) => {
 	const pi = await world.start(withCap("100k"));
 	await pi.prompt("/await-input");
 	await pi.send("prompt", { message: "one" });

@@ -2,10 +2,9 @@
 import { expect } from "bun:test";
 import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { prompts } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE } from "../support/world.ts";
+import { CLAUDE, CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, OPUS } from "../support/world.ts";
 
 const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
-const OPUS = "anthropic/claude-opus-4-6";
 
 onBoth("built-in models are capped and counted in the notice, and no window is raised", async (world) => {
 	// The key only makes the built-in models selectable. Nothing is sent.

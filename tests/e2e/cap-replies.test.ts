@@ -60,7 +60,7 @@ onBoth("a reply past the cap stays in the conversation when a delayed compaction
 	await pi.prompt("/do-flag cancel", "/do-flag slow-end", filler(30_000), filler(90_000));
 	await Bun.sleep(300);
 	await pi.prompt("more");
-	expect(pi.ofType("compaction_start").length).toBeGreaterThan(0);
+	expect(pi.compactionsStarted()).toBeGreaterThan(0);
 	expect(world.lastRequest.parts.map(({ text }) => text)).toContain("Reply 2.");
 });
 

@@ -2,14 +2,14 @@
 import { expect } from "bun:test";
 import { withExtensions } from "../support/e2e.ts";
 import { ON_OPUS, openTerminal } from "../support/terminal.ts";
-import { CONTEXT_CAP, fixture } from "../support/world.ts";
+import { CONTEXT_CAP, fixture, GLOBAL_CAP_FILE } from "../support/world.ts";
 
 const { onBoth } = withExtensions(fixture("slow-start.ts"), CONTEXT_CAP);
 
 onBoth("a config error from /reload stays on screen after pi redraws", async (world) => {
 	await using pi = openTerminal(world, ON_OPUS);
 	await pi.shows("capped");
-	world.write("agent/extensions/context-cap.json", { cap: 200 });
+	world.write(GLOBAL_CAP_FILE, { cap: 200 });
 	await pi.type("/reload\r", "Reloaded");
 	await pi.shows('Did you mean "200k"?');
 });
@@ -17,7 +17,7 @@ onBoth("a config error from /reload stays on screen after pi redraws", async (wo
 onBoth("a subagent's warnings do not write over its parent's screen", async (world) => {
 	await using pi = openTerminal(world, { ...ON_OPUS, also: [fixture("subagents.ts")] });
 	await pi.shows("capped");
-	world.write("agent/extensions/context-cap.json", { cap: "150k", maxTokens: 1 });
+	world.write(GLOBAL_CAP_FILE, { cap: "150k", maxTokens: 1 });
 	await pi.type("/child-dispose \r", "child 150000");
 	expect(pi.drawn()).not.toContain("maxTokens");
 });

@@ -67,7 +67,7 @@ since("0.99.0")("a router's move to a cap that the conversation exceeds warns as
 onBoth("a paste larger than the cap causes one compaction, and the warning gives its size", async (world) => {
 	const pi = await world.start();
 	await pi.prompt(filler(36_000), filler(24_000), filler(210_000), "a question", "another");
-	expect(pi.ofType("compaction_start")).toHaveLength(1);
+	expect(pi.compactionsStarted()).toBe(1);
 	expect(pi.notices("warning")).toEqual([expect.stringContaining("a paste of about 210,000 tokens leaves no room")]);
 	expect(await pi.command("/context-cap")).toMatch(/compacts at +25\d,\d+, as a paste of about 210,000 tokens/);
 	await pi.prompt(filler(25_000), "later");
@@ -79,5 +79,5 @@ onBoth("a first prompt over the cap is explained, in a warning and in the status
 	await pi.prompt(filler(300_000), ...Array(5).fill("a question"));
 	expect(pi.notices("warning")).toEqual([expect.stringMatching(/nothing to summarise yet: it holds a paste of/)]);
 	expect(await pi.command("/context-cap")).toContain("183,616, but pi has nothing to summarise yet\n");
-	expect(pi.ofType("compaction_start")).toEqual([]);
+	expect(pi.compactionsStarted()).toBe(0);
 });

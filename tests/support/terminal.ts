@@ -2,11 +2,11 @@
 import { expect } from "bun:test";
 import { stripVTControlCharacters } from "node:util";
 import { until } from "./e2e.ts";
-import { CONTEXT_CAP } from "./world.ts";
+import { CONTEXT_CAP, OPUS } from "./world.ts";
 
 /** Start options for a built-in model that is capped by default. The key only makes it selectable: nothing is sent. */
 export const ON_OPUS = {
-	model: "anthropic/claude-opus-4-6",
+	model: OPUS,
 	env: { ANTHROPIC_API_KEY: "unused", CHILD_LOADS: CONTEXT_CAP },
 };
 

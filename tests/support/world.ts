@@ -36,6 +36,8 @@ export const GPT = "resp/gpt-big";
 export const GEMINI = "goo/gemini-big";
 export const MISTRAL = "mis/mistral-big";
 export const NATIVE = 1_000_000;
+/** A built-in model that is capped by default. It can be selected once ANTHROPIC_API_KEY is set. */
+export const OPUS = "anthropic/claude-opus-4-6";
 
 /** The config files, relative to a world's folder. */
 export const GLOBAL_CAP_FILE = "agent/extensions/context-cap.json";
