@@ -59,48 +59,50 @@ const MOMENTS = {
 	},
 };
 
-/** Starts pi with a conversation that the next run takes over the threshold. */
-async function startNearThreshold(world) {
-	const pi = await world.start(withCap("100k"));
+/** Gives pi a conversation that the next run takes over the threshold. */
+async function fillNearThreshold(world, pi) {
 	await pi.prompt(filler(45_000));
 	world.server.script.push({ ...LONG_REPLY, before: () => Bun.sleep(200) });
 	world.server.summaryScript.push(SLOW_SUMMARY);
-	return pi;
 }
 
 const requestsWith = (world, text) => world.answered.filter((request) => outline(request).includes(text));
 
 /** Asserts that the last request holds each of `texts` once and in order, and the reply that each one got. */
-function expectKept(world, texts) {
-	expect(outline(world.lastRequest).filter((text) => texts.includes(text))).toEqual(texts);
+function expectKept(world, texts, way = "a prompt") {
+	expect(outline(world.lastRequest).filter((text) => texts.includes(text)), way).toEqual(texts);
+	const sent = world.lastRequest.parts.map((part) => part.text);
 	for (const text of texts) {
 		const number = world.server.requests.indexOf(requestsWith(world, text)[0]) + 1;
-		expect(world.lastRequest.parts.map((part) => part.text), `the reply to ${text}`).toContain(`Reply ${number}.`);
+		expect(sent, `the reply to ${text}, sent by ${way}`).toContain(`Reply ${number}.`);
 	}
 }
 
 /** Waits for the replies to `texts` and for the compaction, and then sends one more prompt. */
 async function finish(world, pi, texts) {
-	await until(() => texts.every((text) => requestsWith(world, text).length) && pi.compactions());
+	for (const text of texts) await until(() => requestsWith(world, text).length, `a request that holds "${text}"`);
+	await until(() => pi.compactions());
 	await pi.settle();
 	await pi.prompt("last");
 }
 
 for (const [moment, { only, setup, reached, texts = MESSAGES, mayGoFirst }] of Object.entries(MOMENTS)) {
-	for (const way of only ?? Object.keys(WAYS)) {
-		onBoth(`messages sent by ${way} ${moment} stay in the conversation, with one compaction`, async (world) => {
-			const pi = await startNearThreshold(world);
+	onBoth(`messages sent ${moment} stay in the conversation, with one compaction`, async (world) => {
+		const pi = await world.start(withCap("100k"));
+		for (const way of only ?? Object.keys(WAYS)) {
+			await fillNearThreshold(world, pi);
 			await pi.prompt(...setup?.(way) ?? []);
 			const sent = reached?.(world, pi).then(() =>
 				Promise.all(texts.map((text) => pi.send("prompt", WAYS[way](text))))
 			);
 			await Promise.all([pi.send("prompt", { message: "go on" }), sent]);
 			await finish(world, pi, texts);
-			expectKept(world, texts);
-			expect(pi.compactionsStarted()).toBe(1);
-			if (!mayGoFirst) expect(outline(requestsWith(world, texts[0])[0])[0]).toBe("summary");
-		});
-	}
+			expectKept(world, texts, way);
+			expect(pi.compactionsStarted(), way).toBe(1);
+			if (!mayGoFirst) expect(outline(requestsWith(world, texts[0])[0])[0], way).toBe("summary");
+			await world.newSession(pi);
+		}
+	});
 }
 
 onBoth("the next prompts of pi -p wait for the compaction, and stay in the conversation", async (world) => {
@@ -134,7 +136,8 @@ onBoth(
 );
 
 onBoth("messages that wait for a compaction that fails are sent all the same", async (world) => {
-	const pi = await startNearThreshold(world);
+	const pi = await world.start(withCap("100k"));
+	await fillNearThreshold(world, pi);
 	world.server.traits.refuses = (request) => request.isSummary;
 	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
 	await Promise.all(MESSAGES.map((text) => pi.send("prompt", WAYS["an RPC prompt"](text))));
@@ -144,7 +147,8 @@ onBoth("messages that wait for a compaction that fails are sent all the same", a
 });
 
 before("0.75.4")("a message that still waits when its session closes is refused, and starts no run", async (world) => {
-	const pi = await startNearThreshold(world);
+	const pi = await world.start(withCap("100k"));
+	await fillNearThreshold(world, pi);
 	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
 	const refusal = pi.send("prompt", { message: "first" }).catch(({ message }) => message);
 	await pi.send("new_session");
@@ -157,7 +161,7 @@ before("0.75.4")("far from the threshold, sendMessage does not wait for an agent
 	await pi.prompt("/await-input");
 	await pi.send("prompt", { message: "one" });
 	await until(() => world.answered.length > 0);
-	while ((await pi.send("get_state")).isStreaming) await Bun.sleep(10);
+	await until(async () => !(await pi.send("get_state")).isStreaming);
 	await pi.send("prompt", { message: "/send sendMessage first" });
 	const { messages } = await pi.send("get_messages");
 	expect(messages.map(({ content }) => content)).toContain("first");
@@ -170,19 +174,19 @@ onBoth("a prompt that another extension handles during the compaction does not b
 	});
 	const send = (message) => pi.send("prompt", { message, streamingBehavior: "followUp" });
 	await pi.prompt(filler(45_000));
-	// Both are sent during the run. The first is still in an input hook when the run ends, and the second is not.
+	// Both are sent during the run. The first is still in an input hook when the compaction starts, and the second is not.
+	let late;
 	const duringRun = async () => {
-		await send("/delay input 600");
-		send("taken late");
+		await send("/delay input 1000");
+		late = send("taken late").then(() => ({ started: pi.compactionsStarted(), ended: pi.compactions() }));
 		await Bun.sleep(50);
 		await send("taken at once");
 	};
 	world.server.script.push({ ...LONG_REPLY, before: duringRun });
-	world.server.summaryScript.push({ before: () => Bun.sleep(1000) });
+	world.server.summaryScript.push({ before: () => late });
 	await pi.prompt("go on");
-	await until(() => pi.compactions());
-	const sent = send("last").catch(() => {});
-	await until(() => requestsWith(world, "last").length);
+	expect(await late, "the compactions when the late prompt was handled").toEqual({ started: 1, ended: 0 });
+	expect(pi.compactions()).toBe(1);
+	await Promise.all([send("last"), until(() => requestsWith(world, "last").length)]);
 	expect(requestsWith(world, "last")).toHaveLength(1);
-	await sent;
 });

@@ -1,6 +1,6 @@
 // pi compacts before a prompt or queued message that would take the conversation over the threshold.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
 import { CONTEXT_CAP } from "../support/world.ts";
 
@@ -23,7 +23,7 @@ for (const flag of ["quick-input", "slow-input"]) {
 onBoth("pi compacts before a large prompt that a command sends", async (world) => {
 	const pi = await world.start(withCap("100k"));
 	await pi.prompt("/do-flag slow-input", ...prompts(2, 35_000), "/do-paste 45000");
-	while (world.turns.length < 3) await Bun.sleep(20);
+	await until(() => world.turns.length === 3);
 	expect(world.largestRequestSize).toBeLessThan(100_000);
 });
 

@@ -1,6 +1,6 @@
 // Requests that fail, are aborted or get an empty reply.
 import { expect } from "bun:test";
-import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { switchTo, takeSteps, TEST_COMMANDS, until, withExtensions } from "../support/e2e.ts";
 import { cacheBreaks, outline, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
@@ -84,7 +84,7 @@ onBoth("a retry that the user cancels for a third model leaves no false note", a
 	world.server.script.push({}, { fail: 529 });
 	await takeSteps(pi, "one", switchTo(GPT));
 	await pi.send("prompt", { message: "two" });
-	while (pi.ofType("auto_retry_start").length === 0) await Bun.sleep(10);
+	await until(() => pi.ofType("auto_retry_start").length);
 	await pi.send("abort_retry");
 	await pi.settle();
 	await takeSteps(pi, switchTo(CHAT), "three");

@@ -1,5 +1,4 @@
 // pi's terminal UI, on a pseudo-terminal.
-import { expect } from "bun:test";
 import { stripVTControlCharacters } from "node:util";
 import { until } from "./e2e.ts";
 import { CONTEXT_CAP, OPUS } from "./world.ts";
@@ -18,9 +17,10 @@ export function openTerminal(world, launch) {
 	const pi = Bun.spawn(command, { ...options, terminal });
 	// Strip each escape sequence by itself. On the whole screen, the text between two of pi's markers would be lost.
 	const plain = () => screen.split("\x1b").map((piece) => stripVTControlCharacters(`\x1b${piece}`)).join("");
-	async function shows(text) {
-		await until(() => plain().includes(text));
-		expect(plain()).toContain(text);
+	function shows(text) {
+		return until(() => plain().includes(text), `pi to show "${text}"`).catch((error) => {
+			throw new Error(`${error.message}. It last drew:\n${plain().replace(/ +/g, " ").slice(-2000)}`);
+		});
 	}
 	async function type(keys, expected) {
 		screen = "";

@@ -156,6 +156,13 @@ export class World {
 		return this.start({ model: null, ...options, args: ["--session", file, ...options.args ?? []] });
 	}
 
+	/** Starts a new session in `pi`, which is quicker than a new process, and forgets the requests and events so far. */
+	async newSession(pi) {
+		await pi.send("new_session");
+		this.server.requests.length = 0;
+		pi.events = pi.ofType("extension_error");
+	}
+
 	/** Runs pi to its end, as for print mode or `pi install`. */
 	async run(options) {
 		const [command, spawnOptions] = this.launch(options);
