@@ -1095,8 +1095,9 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 /** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
 const HOOK_WAIT_MS = 3000;
 
-/** Resolves once pi has handled the last run's events, or the wait for that has timed out, and is not compacting. */
+/** Resolves once pi has ended its run, has handled that run's events or timed out on them, and is not compacting. */
 async function untilRunIsFinished(session: Pi.AgentSession): Promise<void> {
+	await session.agent.waitForIdle();
 	const deadline = Date.now() + HOOK_WAIT_MS;
 	let isQueueDone = false;
 	Promise.allSettled([eventQueueOf(session)]).then(() => isQueueDone = true);
@@ -1107,9 +1108,9 @@ async function untilRunIsFinished(session: Pi.AgentSession): Promise<void> {
 type Delivery = () => Promise<unknown>;
 
 /**
- * Orders the messages that arrive around a compaction. An older pi is not streaming while it compacts: before 1.2.0
- * ahead of a prompt, and up to 0.79.10 at least after a run. A message that arrives then starts a run at once, and a
- * turn is lost. So the first message waits for pi, and later ones are held behind it:
+ * Orders the messages that arrive around a compaction. Before 1.2.0, pi can lose one that arrives while it compacts
+ * ahead of a prompt or after a run. Either it is not streaming then, and the message starts a run at once, or it queues
+ * the message for a run that is over. So the first message waits for pi, and later ones are held behind it:
  *
  *   A run ends over the threshold.   pi starts to compact.
  *   Message A arrives.               It becomes `current`, and waits.
@@ -1137,7 +1138,7 @@ class Inbox {
 
 	/** Whether a run that started now would race a compaction that is under way, or that pi is about to start. */
 	get mustWait(): boolean {
-		if (this.session.isStreaming) return false;
+		if (this.session.agent.state.isStreaming) return false;
 		if (this.hasCompactedSinceRun && this.session.isCompacting) return true;
 		return Boolean(eventQueueOf(this.session) && this.willCompact());
 	}
@@ -1145,7 +1146,6 @@ class Inbox {
 	/** Whether a new message has to be held behind an earlier one. */
 	get isHolding(): boolean {
 		if (this.held) return true;
-		if (this.session.isStreaming) return false;
 		// A prompt has no `current` if the cap was attached only during its `input` hook.
 		if (this.hasCompactedSinceRun) return this.current !== undefined || this.prompt.length > 0;
 		return this.current !== undefined && this.mustWait;
@@ -1159,7 +1159,7 @@ class Inbox {
 	}
 
 	/** Makes the current message wait until pi can safely start a run, and holds later ones meanwhile. */
-	async wait(): Promise<void> {
+	private async wait(): Promise<void> {
 		this.held ??= [];
 		this.isWaiting = true;
 		await untilRunIsFinished(this.session);
@@ -1171,10 +1171,18 @@ class Inbox {
 		if (piIsBefore("1.2.0") || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
 	}
 
+	async onBeforeAgentStart(): Promise<void> {
+		// A prompt that was sent during a run can outlast it in a slow `input` hook, and has then not waited yet. And before
+		// 0.75.4, pi starts a retry even while it compacts ahead of a prompt, and would refuse that prompt during the retry.
+		if (this.mustWait) await this.wait();
+		while (this.session.agent.state.isStreaming) await this.wait();
+	}
+
 	onAgentStart(): void {
-		this.hasCompactedSinceRun = false;
 		// If the current message is still waiting, this run is pi's own, such as a retry. Later messages must not overtake.
-		if (!this.isWaiting) this.releaseNext();
+		if (this.isWaiting || this.session.isCompacting) return;
+		this.hasCompactedSinceRun = false;
+		this.releaseNext();
 	}
 
 	private async start(deliver: Delivery): Promise<unknown> {
@@ -1455,12 +1463,11 @@ class SessionCap {
 		if (!this.session.isStreaming) this.inbox.prompt = [userMessage([{ type: "text", text }, ...images])];
 	}
 
-	onBeforeAgentStart(): Promise<void> | undefined {
+	onBeforeAgentStart(): Promise<void> {
 		// pi checks before every prompt that follows a reply. If that check bypassed our proxy, the cap has no effect.
 		const followsReply = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
 		if (followsReply && !this.hasBeenChecked) throw new Error("pi never asked the extension when to compact");
-		// A prompt can be sent during a run and outlast it in a slow `input` hook. Such a prompt has not waited yet.
-		return this.inbox.mustWait ? this.inbox.wait() : undefined;
+		return this.inbox.onBeforeAgentStart();
 	}
 
 	onShutdown({ reason }: Pi.SessionShutdownEvent, ctx: Pi.ExtensionContext): void {
@@ -1526,6 +1533,9 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));
 	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
 	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onBeforeAgentStart()));
+	// The terminal sends what was typed during a compaction as that ends. Any `input` hook, ours included, can delay the
+	// message until just after pi's last look at its queue. From 0.87.0, a pause here makes pi look after it has arrived.
+	pi.on("agent_before_settle", () => sleep(0));
 	pi.on("session_shutdown", (event, ctx) => {
 		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));
 	});

@@ -3,10 +3,9 @@ import { expect } from "bun:test";
 import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { openTerminal } from "../support/terminal.ts";
-import { CLAUDE, CONTEXT_CAP } from "../support/world.ts";
+import { CONTEXT_CAP } from "../support/world.ts";
 
-const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, before } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 const HISTORY = [filler(45_000, "one"), filler(27_000, "two")];
 const sentPrompts = (world) => outline(world.lastRequest).filter((text) => /^(paste|second|third)$/.test(text));
 
@@ -54,24 +53,36 @@ onBoth("commands run at once during a summary, and an extension's turn follows t
 	expect(sentPrompts(world)).toEqual(["paste", "second"]);
 });
 
-for (const outcome of ["succeeds", "is cancelled"]) {
-	onBoth(`what is typed in the terminal during a summary that ${outcome} follows the paste`, async (world) => {
-		const rpc = await world.start();
-		// pi 0.73.1 takes very long to draw a long paragraph, so the history is tool results and the paste is short.
-		world.server.script.push(...Array(8).fill(world.readStep(10_000)));
-		await rpc.prompt("read");
-		const args = ["--session", await rpc.sessionFile(), "--context-cap", "100k"];
-		await using pi = openTerminal(world, { model: CLAUDE, args });
-		const summary = Promise.withResolvers();
-		world.server.summaryScript.push({ before: () => summary.promise });
-		await pi.shows("%/100k");
-		await pi.type(`\x1b[200~${filler(3000, "paste")}\x1b[201~\r`, "ompacting");
-		// From 1.2.0, pi queues these messages itself, and its terminal can swap two of them.
-		const typed = world.release.isAtLeast("1.2.0") ? ["second"] : ["second", "third"];
-		for (const text of typed) await pi.type(`${text}\r`, `Steering: ${text}`);
-		if (outcome === "is cancelled") await pi.type("\x1b", "cancelled");
-		summary.resolve();
-		await until(() => sentPrompts(world).length > typed.length);
-		expect(sentPrompts(world)).toEqual(["paste", ...typed]);
-	});
-}
+onBoth("a long prompt that is sent in a retry's back-off goes out after the retry's run", async (world) => {
+	world.settings({ retry: { baseDelayMs: 1000, provider: { maxRetries: 0 } } });
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(...HISTORY);
+	// Where pi compacts in the back-off, the summary lands while the retry's request is under way.
+	world.server.script.push({ fail: 529 }, { text: "Retried.", before: () => Bun.sleep(500) });
+	world.server.summaryScript.push({ before: () => until(() => world.turns.length > 3) });
+	await Promise.all([pi.next("auto_retry_start"), pi.send("prompt", { message: "go on" })]);
+	await pi.send("prompt", { message: filler(15_000, "paste"), streamingBehavior: "followUp" });
+	await until(() => sentPrompts(world).length, "a request that holds the paste");
+	await pi.settle();
+	expect(outline(world.lastRequest).slice(-3)).toEqual(["go on", "assistant", "paste"]);
+	expect(world.lastRequest.parts.at(-2).text).toBe("Retried.");
+	expect(pi.compactions()).toBe(1);
+});
+
+before("0.75.4")("a prompt that is sent during a summary and a retry's run follows the paste", async (world) => {
+	world.settings({ retry: { baseDelayMs: 1000, provider: { maxRetries: 0 } } });
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(...HISTORY);
+	const summary = Promise.withResolvers();
+	world.server.script.push({ fail: 529 }, { before: () => pi.next("compaction_end") });
+	world.server.summaryScript.push({ before: () => summary.promise });
+	await Promise.all([pi.next("auto_retry_start"), pi.send("prompt", { message: "go on" })]);
+	const paste = pi.send("prompt", { message: filler(15_000, "paste") });
+	await until(() => world.turns.length > 3, "the retry's request");
+	const second = pi.send("prompt", { message: "second" });
+	await pi.send("get_state");
+	summary.resolve();
+	await Promise.all([paste, second]);
+	await until(() => sentPrompts(world).length === 2);
+	expect(sentPrompts(world)).toEqual(["paste", "second"]);
+});
