@@ -11,7 +11,7 @@
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
  *
- *   /provenance    Show which model wrote which replies on this branch, which notes were sent, and the config
+ *   /provenance    Show which model wrote which replies on this branch, which handoffs get a note, and the config
  *
  * Config is optional: config.json beside this file, then provenance.json in ~/.pi/agent/extensions, then in a trusted
  * project's .pi/extensions. A pattern with "/" matches provider/id, one without matches the id; only * is special.
@@ -51,6 +51,7 @@ const VIRTUAL_API = "pi-virtual";
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
+type VisibleReply = Reply & { stopReason: "stop" | "length" | "toolUse" };
 
 // ---- Rules: who wrote a reply ----
 
@@ -124,16 +125,19 @@ function distinctAuthors(authors: Author[]): Author[] {
 	return known.filter((author, index) => known.findIndex((other) => isSameAuthor(author, other)) === index);
 }
 
-/** Whether pi sends this message to the model. It leaves out one that has only white space or thinking. */
-function hasContent({ content }: Extract<Message, { content: unknown }>): boolean {
+/** Whether pi sends this message to the model. It leaves out one that has only white space, or only reasoning. */
+function hasContent({ content }: Extract<Message, { content: unknown }>, sendsReasoning = false): boolean {
 	if (!Array.isArray(content)) return content?.trim() !== "";
-	return content.some((part) => part.type === "text" ? /\S/.test(part.text) : part.type !== "thinking");
+	return content.some((part) => {
+		if (part.type === "thinking") return sendsReasoning && !part.redacted && /\S/.test(part.thinking);
+		return part.type !== "text" || /\S/.test(part.text);
+	});
 }
 
 /** Whether later requests contain this reply. pi leaves out failed, aborted and empty ones, so they need no note. */
-function isVisibleReply(message: Message): message is Reply & { stopReason: "stop" | "length" | "toolUse" } {
-	if (message.role !== "assistant") return false;
-	return message.stopReason !== "error" && message.stopReason !== "aborted" && hasContent(message);
+function isVisibleReply(message: Message, facts: Pick<History, "sendsReasoning">): message is VisibleReply {
+	if (message.role !== "assistant" || message.stopReason === "error" || message.stopReason === "aborted") return false;
+	return hasContent(message, facts.sendsReasoning);
 }
 
 /** Whether a reply names the physical model that wrote it. */
@@ -166,6 +170,8 @@ interface History {
 	askedIds?: Map<string, string>;
 	/** The selected model, if it also wrote the last reply. More replies from it change none of the three above. */
 	steady?: Author;
+	/** Whether pi gives other models a reply's reasoning as text, as it does before 1.3.0. */
+	sendsReasoning?: boolean;
 }
 
 const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
@@ -200,11 +206,11 @@ function isSwitch({ kind }: Handoff): boolean {
  * The switch to `to`, if there was one, in the request that holds the messages before index `end`. The note goes before
  * the user's message, or else before an extension's message, or else after the last tool result or summary.
  */
-function findSwitch(messages: Message[], end: number, from: Author, to: Author): Handoff | undefined {
+function findSwitch(messages: Message[], end: number, from: Author, to: Author, history: History): Handoff | undefined {
 	if (hasSameId(from, to) || isSameAuthor(from, to)) return;
 	const reply = messages[end] as Reply | undefined;
 	let start = end;
-	while (!isVisibleReply(messages[start - 1]!)) start--;
+	while (!isVisibleReply(messages[start - 1]!, history)) start--;
 	const sinceReply = messages.slice(start, end);
 	// If a request to `to` has failed, that request already had the note. Keep the note there, or the cache would miss.
 	const failure = sinceReply.findIndex((message) => message.role === "assistant" && hasSameId(message, to));
@@ -255,10 +261,10 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 		if (message.role !== "assistant") continue;
 		const isUnchanged = from && hasSameId(from, message) &&
 			(from.responseModel === message.responseModel || hasKeepAliveName(message));
-		if (isUnchanged || !isVisibleReply(message)) continue;
+		if (isUnchanged || !isVisibleReply(message, history)) continue;
 		if (from && hasAuthor(message)) {
 			const wasRouted = history.routed.has(message.timestamp);
-			const switched = wasRouted ? undefined : findSwitch(messages, index, from, requestedModel(message));
+			const switched = wasRouted ? undefined : findSwitch(messages, index, from, requestedModel(message), history);
 			if (switched) handoffs.push(switched);
 			const reroute = findReroute(from, message, handoffs.at(-1));
 			if (reroute) {
@@ -268,7 +274,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 		}
 		from = hasAuthor(message) ? message : undefined;
 	}
-	const next = from && recipient && findSwitch(messages, messages.length, from, recipient);
+	const next = from && recipient && findSwitch(messages, messages.length, from, recipient, history);
 	if (next) handoffs.push(next);
 	// Notes keep the order of their handoffs. So if a switch comes before the next prompt, a reroute's note goes with it.
 	for (let n = handoffs.length - 2; n >= 0; n--) handoffs[n]!.at = Math.min(handoffs[n]!.at, handoffs[n + 1]!.at);
@@ -365,9 +371,9 @@ function summaryNeedsNote(authors: Author[], recipient: Author | undefined, conf
 }
 
 /** Whether a router has chosen `model` for any reply since the time `since`. */
-function wasRoutedTo(model: Author, since: number, messages: Message[], { routed }: History): boolean {
+function wasRoutedTo(model: Author, since: number, messages: Message[], history: History): boolean {
 	return messages.some((m) =>
-		routed.has(m.timestamp) && m.timestamp >= since && isVisibleReply(m) && hasSameId(m, model)
+		history.routed.has(m.timestamp) && m.timestamp >= since && isVisibleReply(m, history) && hasSameId(m, model)
 	);
 }
 
@@ -475,18 +481,21 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 // ---- History: routers ----
 
 /** What the running pi knows and the session's entries do not record. */
-interface RuntimeFacts {
+interface RuntimeFacts extends Pick<History, "sendsReasoning"> {
 	/**
 	 * The model that was selected when the session was opened, and the id of its last entry at that time. pi writes no
 	 * `model_change` entry for `--model` on a resume.
 	 */
 	opening?: { selection: Author; afterId: string };
+	/** When the session was opened. Only for older replies can the entries name the wrong selected model. */
+	openedAt?: number;
 	/** Whether pi finishes a run on the model that began it, as it does before 0.80.3. */
 	keepsModelInRun?: boolean;
 	/** Whether an extension registered this provider with a stream of its own. By default, any provider may have one. */
 	hasOwnStream?: (provider: string) => boolean;
 	/** Whether the `model` of this reply may be the served model's name. See `restoreRequestedId`. */
 	mayHoldServedName?: (reply: Reply) => boolean;
+	isInCatalog?: (model: Author) => boolean;
 }
 
 /** A reply, and the model that was selected when it was requested, according to the entries. */
@@ -495,7 +504,8 @@ type ExchangeLog = { exchanges: Exchange[]; lastSelected?: Author };
 type Routing = Omit<History, "branch" | "summaries">;
 
 /** Pairs each reply with its selected model. Pass the entries of all branches: a model stays selected across /tree. */
-function readExchanges(entries: Pi.SessionEntry[], { opening, keepsModelInRun }: RuntimeFacts): ExchangeLog {
+function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): ExchangeLog {
+	const { opening, keepsModelInRun } = runtime;
 	const exchanges: Exchange[] = [];
 	const switches: { selected: Author; time: number }[] = [];
 	let previous: Reply | undefined;
@@ -510,7 +520,7 @@ function readExchanges(entries: Pi.SessionEntry[], { opening, keepsModelInRun }:
 			// Before 0.80.3, a switch in a tool loop does not count until the loop has ended.
 			if (!keepsModelInRun || previous?.stopReason !== "toolUse") modelReadAt = reply.timestamp;
 			const selected = switches.findLast(({ time }) => time <= modelReadAt)?.selected;
-			if (selected && isVisibleReply(reply) && hasAuthor(reply)) exchanges.push({ reply, selected });
+			if (selected && isVisibleReply(reply, runtime) && hasAuthor(reply)) exchanges.push({ reply, selected });
 			previous = reply;
 		}
 		if (entry.id === opening?.afterId) switches.push({ selected: opening.selection, time: 0 });
@@ -520,46 +530,56 @@ function readExchanges(entries: Pi.SessionEntry[], { opening, keepsModelInRun }:
 
 /**
  * Finds the routers, and the replies whose model they chose. Only two kinds of model can be a router: a virtual model,
- * and a model whose provider has an extension's own stream. The second kind is a router if other models have replied
- * for it and it has never replied under its own id. For example, where only the provider `relay` has its own stream:
+ * and a model whose provider has an extension's own stream. The second kind is a router once another model has replied
+ * for it. For example, where only the provider `relay` has its own stream:
  *
  *   Selected     Reply from
- *   relay/auto   lab/big      relay/auto is a router, and this reply was routed
- *   lab/big      lab/big      lab/big replies under its own id, so it is no router
+ *   relay/opus   relay/opus   So far, relay/opus is no router
+ *   relay/opus   lab/big      It has failed over. It is a router, and this reply was routed
+ *   relay/opus   relay/opus   It has recovered, but stays a router
  *   lab/small    other/big    lab/small cannot be a router, so its entry is out of date
  *
- * The last case is common, because pi records no switch for a /tree jump, and /clone drops those of other branches.
+ * The last case is common, because pi records no switch for a /tree jump, and /clone drops those of other branches. So
+ * a reply from before the session was opened is no proof: it counts only for a model that never replies as itself.
  */
-function routingOf(
-	{ exchanges, lastSelected }: ExchangeLog,
-	isVirtual: (selected: Author) => boolean,
-	{ hasOwnStream = () => true, mayHoldServedName = () => false }: RuntimeFacts,
-): Routing {
+function routingOf(entries: Pi.SessionEntry[], isVirtual: (model: Author) => boolean, runtime: RuntimeFacts): Routing {
+	const { sendsReasoning, openedAt = Infinity, hasOwnStream = () => true, mayHoldServedName, isInCatalog } = runtime;
+	const { exchanges, lastSelected } = readExchanges(entries, runtime);
 	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
-	const nonRouters = new Set<string>();
-	const canRoute = (selected: Author) => hasOwnStream(selected.provider) || isVirtual(selected);
+	/** For each selected model that has replied as itself, the last such reply. */
+	const ownReplies = new Map<string, Reply>();
+	const provenRouters = new Set<string>();
 	function holdsServedName(reply: Reply, selected: Author): boolean {
-		if (hasSameId(reply, selected) || reply.provider !== selected.provider) return false;
-		return namesSameModel(reply, selected) || (mayHoldServedName(reply) && !canRoute(selected));
+		if (hasSameId(reply, selected) || reply.provider !== selected.provider || isVirtual(selected)) return false;
+		// In an older reply, the id of another catalog model may come from a switch that pi did not record.
+		const mayBeSwitch = reply.timestamp < openedAt && isInCatalog?.(reply);
+		const isOwnStream = hasOwnStream(selected.provider);
+		if (!namesSameModel(reply, selected)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
+		// A dated id counts as such a switch only if pi had stored the selected model's own replies under the requested id.
+		if (mayBeSwitch && ownReplies.get(keyOf(selected))?.model === selected.model) return false;
+		return isOwnStream || reply.api === "anthropic-messages";
 	}
-	for (const { reply, selected } of exchanges) {
+	for (const [index, { reply, selected }] of exchanges.entries()) {
 		const key = keyOf(selected);
 		const isRenamed = holdsServedName(reply, selected);
 		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selected.model);
-		if (nonRouters.has(key)) continue;
-		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected)) {
-			nonRouters.add(key);
+		const isRecent = reply.timestamp >= openedAt;
+		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected) && !provenRouters.has(key)) {
+			ownReplies.set(key, reply);
 			// If the model still counted as a router when this request went out, the reply must count as routed too.
 			// Otherwise the notes before it would move.
 			const countedAsRouter = routing.routers.delete(key);
 			if (countedAsRouter) routing.routed.add(reply.timestamp);
-		} else if (canRoute(selected)) {
+		} else if ((isRecent || !ownReplies.has(key)) && (hasOwnStream(selected.provider) || isVirtual(selected))) {
 			routing.routers.add(key);
 			routing.routed.add(reply.timestamp);
+			// One more reply from the same model is no lasting proof, since pi may be finishing a run on that model.
+			if (isRecent && !hasSameId(reply, exchanges[index - 1]?.reply ?? selected)) provenRouters.add(key);
 		}
 	}
-	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected && nonRouters.has(keyOf(lastSelected));
-	return { ...routing, steady: isSteady ? lastSelected : undefined };
+	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected &&
+		!routing.routers.has(keyOf(lastSelected));
+	return { ...routing, sendsReasoning, steady: isSteady ? lastSelected : undefined };
 }
 
 // ---- History: the authors behind a summary ----
@@ -593,7 +613,7 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 	function authorsIn(entry: Pi.SessionEntry): Author[] {
 		if (entry.type === "branch_summary") return abandonedEntries(session, entry).flatMap(authorsIn);
 		const message = entry.type === "message" && !omitted.has(entry.id) && restoreRequestedId(entry.message, routing);
-		return message && isVisibleReply(message) && hasAuthor(message) ? [message] : [];
+		return message && isVisibleReply(message, routing) && hasAuthor(message) ? [message] : [];
 	}
 	const summaries: History["summaries"] = new Map();
 	function add(role: string, summary: Pi.SessionEntry, covered: Pi.SessionEntry[]): void {
@@ -632,7 +652,7 @@ export function readHistory(
 	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
 	const isStillValid = hasOnlyGrown && !branch.slice(known).some((entry) => changesHistory(entry, earlier));
 	if (isStillValid) return { ...earlier, branch };
-	const routing = routingOf(readExchanges(session.getEntries(), runtime), isVirtual, runtime);
+	const routing = routingOf(session.getEntries(), isVirtual, runtime);
 	return { branch, ...routing, summaries: readSummaries(session, branch, routing) };
 }
 
@@ -661,13 +681,16 @@ function jsonPieces(value: unknown): string[] {
 	return printable(JSON.stringify(value)).split(/(?<=,)/);
 }
 
-/** What became of a handoff's note. Notes have been sent for the messages up to index `sentUpTo`. */
-function describeNote(handoff: Handoff | undefined, sentUpTo: number, config: Config): string[] {
+/**
+ * Whether a handoff has a note. The last request held the messages up to index `requestedUpTo`. Nothing records whether
+ * this file was loaded then, so this never says that a note was sent.
+ */
+function describeNote(handoff: Handoff | undefined, requestedUpTo: number, config: Config): string[] {
 	if (!handoff) return [];
 	const group = silencingGroup(handoff, config);
 	if (group) return ["note silenced by ", ...jsonPieces(group)];
 	if (!handoff.reply) return ["note will be sent"];
-	return [handoff.at <= sentUpTo ? "note sent" : "note will be sent with the next prompt"];
+	return [handoff.at <= requestedUpTo ? "gets a note" : "note will be sent with the next prompt"];
 }
 
 function replyRanges(replies: Reply[], handoffByReply: Map<Reply | undefined, Handoff>): ReplyRange[] {
@@ -691,7 +714,7 @@ function describeReplies(selected: Author | undefined, config: Config, history: 
 	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
 	const handoffs = findHandoffs(withNextPrompt, recipientOf(selected, history), history);
 	const handoffByReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
-	const ranges = replyRanges(messages.filter(isVisibleReply), handoffByReply);
+	const ranges = replyRanges(messages.filter((message) => isVisibleReply(message, history)), handoffByReply);
 	const rows = ranges.slice(-MAX_LISTED_RANGES).map(({ first, last, reply, handoff }) => ({
 		range: first === last ? `reply ${first}` : `replies ${first}-${last}`,
 		name: hasAuthor(reply) ? displayName(reply) : "unknown author",
@@ -701,7 +724,7 @@ function describeReplies(selected: Author | undefined, config: Config, history: 
 	if (next) rows.push({ range: "next", name: displayName(next.to), handoff: next });
 	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
 	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
-	const sentUpTo = messages.findLastIndex(({ role }, end) =>
+	const requestedUpTo = messages.findLastIndex(({ role }, end) =>
 		role === "assistant" && allowsNotes(messages, end, config)
 	);
 	const unlisted = ranges.length - MAX_LISTED_RANGES;
@@ -709,7 +732,7 @@ function describeReplies(selected: Author | undefined, config: Config, history: 
 		ranges.length ? "who wrote this branch" : "no replies on this branch yet",
 		...unlisted > 0 ? [`  (${unlisted} earlier ranges of replies are not listed)`] : [],
 		...rows.map(({ range, name, handoff }) =>
-			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...describeNote(handoff, sentUpTo, config)])
+			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...describeNote(handoff, requestedUpTo, config)])
 		),
 	];
 }
@@ -954,10 +977,9 @@ function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 type Model = Pi.ExtensionContext["model"];
 
 /** What the extension remembers about one session. None of it is stored. */
-interface SessionState extends Pick<RuntimeFacts, "opening" | "keepsModelInRun"> {
+interface SessionState extends Pick<RuntimeFacts, "opening" | "openedAt" | "keepsModelInRun"> {
 	config: Config;
 	history: History;
-	openedAt: number;
 	/** The current run, identified by its abort signal, and the model that its requests go to. */
 	run?: { signal?: AbortSignal; model: Model };
 }
@@ -989,22 +1011,19 @@ function hasOwnStream(registry: Pi.ModelRegistry, provider: string): boolean {
 	return !!config?.streamSimple || !!registry.getRegisteredNativeProvider?.(provider);
 }
 
-/**
- * From 0.84.3 to 0.85.1, pi's Anthropic adapter stores the served model's name in `model`. For a reply from before the
- * session was opened, the entries may name the wrong selected model, so a name from the catalog is taken as requested.
- */
-function mayHoldServedName(reply: Reply, registry: Pi.ModelRegistry, openedAt: number): boolean {
-	if (reply.api !== "anthropic-messages" || piIsBefore("0.84.3") || !piIsBefore("0.86.0")) return false;
-	return reply.timestamp >= openedAt || !registry.find(reply.provider, reply.model);
-}
-
 function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: SessionState): History {
-	const isVirtual = ({ provider, model }: Author) => modelRegistry.find(provider, model)?.api === VIRTUAL_API;
-	state.history = readHistory(sessionManager, isVirtual, state.history, {
-		opening: state.opening,
-		keepsModelInRun: state.keepsModelInRun,
+	// Each `find` rebuilds the provider's catalog, which is too slow to do for every reply.
+	const found = new Map<string, Model>();
+	function find(author: Author): Model {
+		if (!found.has(keyOf(author))) found.set(keyOf(author), modelRegistry.find(author.provider, author.model));
+		return found.get(keyOf(author));
+	}
+	state.history = readHistory(sessionManager, (model) => find(model)?.api === VIRTUAL_API, state.history, {
+		...state,
+		sendsReasoning: piIsBefore("1.3.0"),
+		mayHoldServedName: ({ api }) => api === "anthropic-messages" && !piIsBefore("0.84.3") && piIsBefore("0.86.0"),
 		hasOwnStream: (provider) => hasOwnStream(modelRegistry, provider),
-		mayHoldServedName: (reply) => mayHoldServedName(reply, modelRegistry, state.openedAt),
+		isInCatalog: (model) => !!find(model),
 	});
 	return state.history;
 }
@@ -1048,7 +1067,7 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.registerCommand(NAME, {
-		description: "Show which model wrote which replies, and which notes were sent",
+		description: "Show which model wrote which replies, and which handoffs get a note",
 		handler(_args, ctx) {
 			const state = stateOf(ctx);
 			show(ctx, describeBranch(asAuthor(ctx.model), state.config, updateHistory(ctx, state)), "info");

@@ -16,7 +16,7 @@ onBoth("/provenance shows who wrote which replies and the config, and sends none
 	expect((await pi.command("/provenance")).split("\n")).toEqual([
 		"provenance: who wrote this branch",
 		"  replies 1-2  lab/claude-big",
-		"  reply 3      resp/gpt-big    note sent",
+		"  reply 3      resp/gpt-big    gets a note",
 		'  reply 4      chat/kimi-big   note silenced by ["gpt-*","kimi-*"]',
 		"  next         goo/gemini-big  note will be sent",
 		"  the compaction summary covers lab/claude-big and resp/gpt-big",
@@ -44,14 +44,26 @@ onCurrent("/provenance fits 80 columns with real ids and the README's config", a
 	expect(shown.split("\n").filter((line) => line.length > 78)).toEqual([]);
 });
 
-since("0.80.3")("with notesInToolLoops: false, /provenance calls a note sent only once it has been", async (world) => {
-	world.write("agent/extensions/provenance.json", { notesInToolLoops: false });
-	const pi = await world.start();
-	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
-	await pi.prompt("one");
-	expect(world.turns.flatMap(notesIn)).toEqual([]);
-	expect(await pi.command("/provenance")).toContain("note will be sent with the next prompt");
-	await pi.prompt("two");
-	expect(notesIn(world.lastRequest)).toHaveLength(1);
-	expect(await pi.command("/provenance")).toContain("note sent");
+since("0.80.3")(
+	"with notesInToolLoops: false, /provenance says when a note still waits for a prompt",
+	async (world) => {
+		world.write("agent/extensions/provenance.json", { notesInToolLoops: false });
+		const pi = await world.start();
+		world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
+		await pi.prompt("one");
+		expect(world.turns.flatMap(notesIn)).toEqual([]);
+		expect(await pi.command("/provenance")).toContain("note will be sent with the next prompt");
+		await pi.prompt("two");
+		expect(notesIn(world.lastRequest)).toHaveLength(1);
+		expect(await pi.command("/provenance")).toContain("gets a note");
+	},
+);
+
+onCurrent("/provenance does not claim to have sent a note in a session that was recorded without it", async (world) => {
+	const bare = await world.start({ extensions: [] });
+	await takeSteps(bare, "one", switchTo(GPT), "two");
+	const pi = await world.resume(bare);
+	expect(await pi.command("/provenance")).toContain(`reply 2  ${GPT}    gets a note\n`);
+	await pi.prompt("three");
+	expect(world.turns.map((request) => notesIn(request).length)).toEqual([0, 0, 1]);
 });

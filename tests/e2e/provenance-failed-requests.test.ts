@@ -78,6 +78,18 @@ onBoth("an empty reply causes no note", async (world) => {
 	expect(outline(world.lastRequest)).toEqual(["one", "assistant", "two", "three"]);
 });
 
+onBoth("a reply of reasoning alone has notes exactly where pi sends it to other models", async (world) => {
+	const pi = await world.start();
+	world.server.script.push({}, { text: "", reasoning: "Let me think." });
+	await takeSteps(pi, "one", switchTo(CHAT), "two", switchTo(CLAUDE), "three", "four");
+	const sent = world.release.isAtLeast("1.3.0")
+		? ["two"]
+		: [selected(CLAUDE, CHAT), "two", "assistant", selected(CHAT, CLAUDE)];
+	expect(outline(world.lastRequest)).toEqual(["one", "assistant", ...sent, "three", "assistant", "four"]);
+	expect((await pi.command("/provenance")).includes(CHAT), "/provenance lists that reply").toBe(sent.length > 1);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
 onBoth("a retry that the user cancels for a third model leaves no false note", async (world) => {
 	world.settings({ retry: { baseDelayMs: 60_000, provider: { maxRetries: 0 } } });
 	const pi = await world.start();

@@ -1,10 +1,11 @@
 // What the manual says that the notes cannot do.
 import { expect } from "bun:test";
-import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, passed, selected } from "../support/notes.ts";
-import { CLAUDE, fixture, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
+import { filler } from "../support/server.ts";
+import { CHAT, CLAUDE, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { onBoth, onCurrent, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
+const { onBoth, onCurrent, since, before } = withExtensions(PROVENANCE, TEST_COMMANDS);
 
 onBoth("/clone loses the note of a /tree summary, and the next request misses the cache", async (world) => {
 	const pi = await world.start();
@@ -17,7 +18,7 @@ onBoth("/clone loses the note of a /tree summary, and the next request misses th
 });
 
 since("0.87.0")("a switch during another extension's context hook names the wrong model once", async (world) => {
-	await takeSteps(await world.start(), "one", "/do-flag switch-in-context", "two");
+	await takeSteps(await world.start(), "one", `/do-switch-in context ${GPT}`, "two");
 	expect(world.lastRequest.model).toBe("claude-big");
 	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
 });
@@ -34,11 +35,39 @@ onBoth("a reroute on the Responses or Gemini API gets no note", async (world) =>
 onCurrent(
 	"after /clone, a switch back to a provider with its own stream gets its note a prompt late",
 	async (world) => {
-		const OWN = "own/model";
-		const pi = await world.start({ model: OWN, also: [fixture("own-stream.ts")], env: { SERVER: world.server.url } });
+		const pi = await world.start({ model: OWN, ...withOwnStream(world) });
 		await takeSteps(pi, "one", switchTo(GPT), "/do-tree-to-prompt 1", "one");
 		await pi.send("clone");
 		await takeSteps(pi, switchTo(OWN), "two", "three");
 		expect(world.turns.slice(-2).map(notesIn)).toEqual([[], [passed(GPT, OWN)]]);
+	},
+);
+
+onCurrent("after a reload, an earlier failover reads as a switch, and the next one as a reroute", async (world) => {
+	const pi = await world.start({ model: OWN, ...withOwnStream(world) });
+	await pi.prompt("one", `/answer-as ${GPT}`, "two", `/answer-as ${OWN}`, "three", "four");
+	expect(notesIn(world.lastRequest)).toEqual([passed(OWN, GPT), passed(GPT, OWN)]);
+	await pi.prompt("/do-reload", `/answer-as ${CHAT}`, "five", "six");
+	expect(notesIn(world.lastRequest)).toEqual([selected(OWN, GPT), selected(GPT, OWN), passed(OWN, CHAT)]);
+});
+
+before("0.80.3")("a switch in an earlier extension's agent_start hook names the wrong model", async (world) => {
+	const pi = await world.start({ extensions: [TEST_COMMANDS, PROVENANCE] });
+	await pi.prompt("one", `/do-switch-in agent_start ${GPT}`, "two");
+	expect(world.lastRequest.model).toBe("claude-big");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
+});
+
+onCurrent(
+	"a /tree summary of a branch that holds a compaction names only the authors since the fork",
+	async (world) => {
+		const pi = await world.start();
+		await takeSteps(pi, "one", switchTo(GPT), "two", filler(25_000, "three"));
+		await pi.send("compact");
+		await takeSteps(pi, switchTo(CLAUDE), "/do-tree 1 summarize", "four");
+		const [compaction, ofBranch] = world.server.requests.filter(({ isSummary }) => isSummary);
+		expect(compaction.raw).toContain("Reply 1.");
+		expect(ofBranch.raw).toContain(`Summary ${world.server.requests.indexOf(compaction) + 1}.`);
+		expect(notesIn(world.lastRequest)).toEqual([covers(GPT)]);
 	},
 );

@@ -1,10 +1,10 @@
 // pi's model_change entries can name a model that is no longer selected. That must not make it look like a router.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
-import { cacheBreaks, notesIn, selected } from "../support/notes.ts";
+import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
+import { cacheBreaks, notesIn, outline, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
-const { onBoth } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("sender.ts"));
+const { onBoth, before } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("sender.ts"));
 
 for (const other of [GPT, "lab/claude-small"]) {
 	onBoth(`a switch back from ${other} gets its note after /clone has dropped the switch to it`, async (world) => {
@@ -46,8 +46,56 @@ onBoth("a switch during a run that an extension's follow-up prolongs gets its no
 });
 
 onBoth("a switch in a tool loop to an extension's provider that is no router gets its note", async (world) => {
-	const pi = await world.start({ also: [fixture("own-stream.ts")], env: { SERVER: world.server.url } });
-	world.server.script.push(world.readStep(100, { before: () => pi.select("own/model") }));
+	const pi = await world.start(withOwnStream(world));
+	world.server.script.push(world.readStep(100, { before: () => pi.select(OWN) }));
 	await pi.prompt("one", "two");
-	expect(notesIn(world.lastRequest)).toEqual([expect.stringContaining(`${CLAUDE}. Current assistant model own/model`)]);
+	expect(notesIn(world.lastRequest)).toEqual([expect.stringContaining(`${CLAUDE}. Current assistant model ${OWN}`)]);
 });
+
+onBoth(
+	"a provider with its own stream that has replied gets its notes at once after /tree and /clone",
+	async (world) => {
+		const pi = await world.start({ model: OWN, ...withOwnStream(world) });
+		await takeSteps(pi, "one", "two", switchTo(GPT), "/do-tree 1", "three", switchTo(OWN), "/do-tree 3", "four");
+		expect(notesIn(world.lastRequest)).toEqual([selected(OWN, GPT), selected(GPT, OWN)]);
+		await pi.prompt("/do-tree 3");
+		await pi.send("clone");
+		await takeSteps(pi, switchTo(OWN), "five");
+		expect(notesIn(world.lastRequest)).toEqual([selected(OWN, GPT), selected(GPT, OWN)]);
+	},
+);
+
+before("0.80.3")("a run that a follow-up prolongs does not make the new model a router for good", async (world) => {
+	const pi = await world.start(withOwnStream(world));
+	const before = () => pi.select(OWN).then(() => pi.send("follow_up", { message: "two" }));
+	world.server.script.push({ before });
+	await takeSteps(pi, "one", "three", switchTo(GPT), "four", switchTo(OWN), "five");
+	expect(notesIn(world.lastRequest).at(-1)).toBe(selected(GPT, OWN));
+});
+
+for (const provider of ["chat", "lab"]) {
+	onBoth(
+		`a switch by --model to a dated id keeps its one note after the next resume, on ${provider}`,
+		async (world) => {
+			const [first, second] = ["kimi-k2", "kimi-k2-0905"].map((id) => {
+				world.providers[provider].models.push({ id });
+				return `${provider}/${id}`;
+			});
+			let pi = await world.start({ model: first });
+			await pi.prompt("one");
+			pi = await world.resume(pi, { model: second });
+			await pi.prompt("two");
+			pi = await world.resume(pi);
+			await pi.prompt("three");
+			expect(outline(world.lastRequest)).toEqual([
+				"one",
+				"assistant",
+				selected(first, second),
+				"two",
+				"assistant",
+				"three",
+			]);
+			expect(cacheBreaks(world.turns)).toEqual([]);
+		},
+	);
+}

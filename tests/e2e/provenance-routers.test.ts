@@ -1,6 +1,6 @@
 // Virtual models, and providers that pass each request on to another model.
 import { expect } from "bun:test";
-import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { OWN, ROUTER, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, notesIn, outline, passed, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
@@ -68,3 +68,20 @@ since("0.84.2")(
 		expect(world.turns.map(notesIn)).toEqual([[], [], [passed(CLAUDE, GPT)]]);
 	},
 );
+
+onBoth("a provider that fails over counts as a router from then on, and can recover and fail again", async (world) => {
+	const pi = await world.start({ model: OWN, ...withOwnStream(world) });
+	world.server.script.push({}, world.readStep(100));
+	await pi.prompt("one", `/answer-as ${GPT}`, "two", "three", `/answer-as ${OWN}`, "four", "five");
+	// The second outage begins while another model is selected.
+	await takeSteps(pi, switchTo(CLAUDE), "six", `/answer-as ${GPT}`, switchTo(OWN), "seven", "eight");
+	expect(outline(world.lastRequest)).toEqual([
+		...["one", "assistant", "two", "call", "result", "assistant"],
+		...[passed(OWN, GPT), "three", "assistant", "four", "assistant"],
+		...[passed(GPT, OWN), "five", "assistant"],
+		...[selected(OWN, CLAUDE), "six", "assistant", "seven", "assistant"],
+		...[passed(CLAUDE, GPT), "eight"],
+	]);
+	expect(world.turns.flatMap(notesIn).join()).not.toContain(`Current assistant model ${OWN}`);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});

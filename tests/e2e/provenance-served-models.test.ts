@@ -1,6 +1,7 @@
 // Replies for which the server names another model than the requested one: aliases and fallbacks.
 import { expect } from "bun:test";
-import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { readFileSync, writeFileSync } from "node:fs";
+import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { answered, cacheBreaks, notesIn, outline, passed, selected, several } from "../support/notes.ts";
 import { CHAT, CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
@@ -70,7 +71,7 @@ for (const [model, declare] of [[CHAT, onBoth], [CLAUDE, since("0.87.0")]]) {
 		]);
 		expect(cacheBreaks(world.turns)).toEqual([]);
 		expect(await pi.command("/provenance")).toMatch(
-			new RegExp(`reply 2 +${spare} +note sent\\n +replies 3-5 +${model}`),
+			new RegExp(`reply 2 +${spare} +gets a note\\n +replies 3-5 +${model}`),
 		);
 	});
 
@@ -80,3 +81,24 @@ for (const [model, declare] of [[CHAT, onBoth], [CLAUDE, since("0.87.0")]]) {
 		expect(outline(world.lastRequest).slice(4)).toEqual([passed(model, spare), selected(spare, GPT), "three"]);
 	});
 }
+
+onCurrent(
+	"a dated name that an extension's own stream stores is the same model, also after a reload",
+	async (world) => {
+		const pi = await world.start(withOwnStream(world));
+		await takeSteps(pi, "one", switchTo(OWN), "two", `/answer-as ${OWN}-20260101`, "three", "/do-reload", "four");
+		expect(world.turns.map(notesIn)).toEqual([[], ...Array(3).fill([selected(CLAUDE, OWN)])]);
+	},
+);
+
+onCurrent("a dated name that pi 0.85.1 stored is the requested model, even if the catalog has it", async (world) => {
+	world.providers.lab.models.push({ id: "claude-big-20260101" });
+	const pi = await world.start({ model: GPT });
+	await takeSteps(pi, "one", switchTo(CLAUDE), "two");
+	const file = await pi.sessionFile();
+	const stored = readFileSync(file, "utf8").replace('"model":"claude-big"', '"model":"claude-big-20260101"');
+	expect(stored).toContain("claude-big-20260101");
+	writeFileSync(file, stored);
+	await (await world.resume(pi, { model: CLAUDE })).prompt("three");
+	expect(notesIn(world.lastRequest)).toEqual([selected(GPT, CLAUDE)]);
+});

@@ -31,6 +31,7 @@ export function sharedParts(earlier, request) {
  * Without a step, the server gives a short reply. Tests may also change `traits`. A step may have these fields:
  *
  *   text       The reply's text
+ *   reasoning  Its reasoning, on the Chat Completions API
  *   read       A file for pi to read, by a tool call
  *   call       Any other tool call, as { name, args }
  *   servedBy   The model name to put in the response
@@ -83,6 +84,7 @@ export function startServer() {
 		request.usage = { input: step.reports ?? request.tokens, cached, written, output: traits.count(text) };
 		const events = api.answer({
 			text,
+			reasoning: step.reasoning,
 			cut: text !== whole,
 			call: (step.read || step.call) && { id: `call_${number}`, name: "read", args: { path: step.read }, ...step.call },
 			model: step.servedBy ?? request.model,

@@ -1,6 +1,6 @@
 // The five wire APIs. For each: how to read a request, and the server-sent events that answer it.
-// A reply is { text, call?: { id, name, args }, cut, model, input, cached, written, output }. `input` is the
-// whole request; only the first two APIs report the cache.
+// A reply is { text, reasoning?, call?: { id, name, args }, cut, model, input, cached, written, output }. `input` is
+// the whole request; only the first two APIs report the cache.
 
 const blocks = (content) => typeof content === "string" ? [{ type: "text", text: content }] : content ?? [];
 const textOf = (content) => blocks(content).map((block) => block.text ?? "").join("");
@@ -77,11 +77,11 @@ const completions = {
 				: { role: { tool: "result", developer: "system" }[role] ?? role, text: textOf(content) }
 		),
 	}),
-	answer({ text, call, cut, model, input, cached, output }) {
+	answer({ text, reasoning, call, cut, model, input, cached, output }) {
 		const tool = call && { name: call.name, arguments: JSON.stringify(call.args) };
 		const delta = call
 			? { tool_calls: [{ index: 0, id: call.id, type: "function", function: tool }] }
-			: { content: text };
+			: { content: text, reasoning_content: reasoning };
 		const usage = {
 			prompt_tokens: input,
 			completion_tokens: output,

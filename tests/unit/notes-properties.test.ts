@@ -38,12 +38,12 @@ function extendsRequest(before, after) {
 }
 
 test("the generator reaches every kind of note, in every kind of message", () => {
-	const carriers = all.flatMap(({ output }) => transcript(output)).filter((release) => release.includes("[Model"));
+	const carriers = all.flatMap(({ output }) => transcript(output)).filter((line) => line.includes("[Model"));
 	for (const kind of [/^user.*was selected/s, /^user.*continues/s, /^toolResult.*continues/s, /passed/, /history/]) {
 		expect(carriers.filter((line) => kind.test(line)).length).toBeGreaterThan(300);
 	}
 	for (const kind of ["were answered by", "several times"]) {
-		expect(carriers.filter((release) => release.includes(kind)).length).toBeGreaterThan(300);
+		expect(carriers.filter((line) => line.includes(kind)).length).toBeGreaterThan(300);
 	}
 });
 

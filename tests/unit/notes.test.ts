@@ -13,10 +13,10 @@ const silent = (...silentModelGroups) => ({ config: { silentModelGroups } });
 const summaryOf = (...keys) => ({ summaries: new Map([["compactionSummary 1", { authors: keys.map(author) }]]) });
 
 /** Gives addNotes the messages in `expected`, and checks that it adds exactly the strings, and none twice. */
-function testNotes(name, to, expected, { config = {}, summaries = new Map() } = {}) {
+function testNotes(name, to, expected, { config = {}, summaries = new Map(), sendsReasoning } = {}) {
 	test(`addNotes ${name}`, () => {
 		const messages = expected.filter((item) => typeof item !== "string").map(Object.freeze);
-		const history = { routed: new Set(), failures: new Map(), summaries };
+		const history = { routed: new Set(), failures: new Map(), summaries, sendsReasoning };
 		const add = (list) => addNotes(Object.freeze(list), author(to), parseConfig(JSON.stringify(config)), history);
 		const request = add(messages);
 		expect(request.map((message) => messages.includes(message) ? message : message.content)).toEqual(expected);
@@ -94,6 +94,22 @@ testNotes("does not name a failed model to a third model", GEMINI, [
 ]);
 
 testNotes("ignores an empty reply", GPT, [reply(GPT), user("a"), empty(OPUS), user("b")]);
+testNotes("counts a reply of reasoning alone if pi sends it", GPT, [
+	reply(GPT),
+	selected(GPT, OPUS),
+	user("a"),
+	empty(OPUS),
+	selected(OPUS, GPT),
+	user("b"),
+], { sendsReasoning: true });
+testNotes("ignores redacted or blank reasoning, which pi sends to no other model", GPT, [
+	reply(GPT),
+	user("a"),
+	reply(OPUS, {
+		content: [{ type: "thinking", thinking: "Hm.", redacted: true }, { type: "thinking", thinking: " " }],
+	}),
+	user("b"),
+], { sendsReasoning: true });
 testNotes("ignores a reply of white space", GPT, [
 	reply(GPT),
 	reply(OPUS, { content: [{ type: "text", text: "\n" }] }),
