@@ -275,9 +275,18 @@ function messagesToSummarise(messages: Message[], keepRecentTokens: number): Mes
 	return conversation.slice(0, firstKeptEntryIndex);
 }
 
-/** A compaction that removes less than half the minimum growth is not worth a summary request and an empty cache. */
-function isWorthSummarising(messages: Message[], minimumGrowth: number): boolean {
-	return estimateTokens(messages) >= minimumGrowth / 2;
+/**
+ * Whether to summarise the `old` messages of a conversation of `tokens`, which with the `incoming` prompt is over the
+ * threshold.
+ *
+ * A compaction that removes less than half the minimum growth is not worth a summary request and an empty cache. And
+ * unless its request would pass the cap, the prompt brings a compaction forward only if the minimum growth is already
+ * there: above the baseline, and above what pi would keep. Otherwise pi compacts after the prompt's run.
+ */
+function isWorthCompacting(old: Message[], tokens: number, incoming: number, baseline: number, plan: Plan): boolean {
+	const removed = estimateTokens(old);
+	const hasGrown = Math.min(tokens - baseline, removed) >= plan.stretch;
+	return removed >= plan.stretch / 2 && (tokens > plan.threshold || tokens + incoming > plan.window || hasGrown);
 }
 
 /**
@@ -314,6 +323,7 @@ type CapSettings = WindowSizes & { model: Model; rule: Rule; enabled: boolean };
 /** Where a conversation stands against its cap at one moment. */
 interface Status extends CapSettings, Plan {
 	baseline: Baseline;
+	messages: Message[];
 	/** The conversation's size. */
 	tokens: number;
 	/** The size of the prompt or queued message that is about to join the conversation. */
@@ -424,29 +434,31 @@ function summaryRequestSize(summarised: Message[], { scale, summaryTokens }: Rec
 /** The requests that the work would have taken under the cap in `sizes`, summary requests included. */
 function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
 	const piChecksInRun = !piIsBefore("0.84.4");
-	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(sizes);
 	const requests: ReplayedRequest[] = [];
 	const conversation: Message[] = [];
-	let threshold = usualThreshold;
+	let baseline = 0;
 	let size = 0;
 	for (const turn of work.turns) {
 		const prompts = turn.added.filter(({ role }) => role === "user");
 		conversation.push(...turn.added.filter(({ role }) => role !== "user"));
+		const plan = planFor(sizes, baseline);
 		const isChecked = piChecksInRun || prompts.length > 0 || !turn.reply;
-		const isOver = isChecked && size + turn.tokens > threshold;
+		const isOver = isChecked && size + turn.tokens > plan.threshold;
 		const summarised = isOver ? messagesToSummarise(conversation, sizes.keepRecentTokens) : [];
+		const incoming = isOver ? estimateTokens(prompts) : 0;
+		const isDue = isOver && isWorthCompacting(summarised, size + turn.tokens - incoming, incoming, baseline, plan);
 		// If there is too little to summarise, let the conversation grow before looking again. Looking at every turn would
 		// take quadratic time.
-		if (isOver) threshold = Math.max(threshold, size + minimumGrowth / 2);
+		if (isOver && size > plan.threshold) baseline = size - plan.stretch / 2;
 		size = sizeAfterTurn(size, turn, work);
-		// When the conversation shrinks, a raised threshold comes down with it, as in `currentBaseline`.
-		threshold = Math.min(threshold, Math.max(usualThreshold, size + minimumGrowth));
-		if (isWorthSummarising(summarised, minimumGrowth)) {
+		// When the conversation shrinks, the baseline comes down with it, as in `currentBaseline`.
+		baseline = Math.min(baseline, size);
+		if (isDue) {
 			requests.push({ size: summaryRequestSize(summarised, work) });
 			conversation.splice(0, summarised.length);
 			const promptTokens = scaledSize(prompts, work);
 			size = work.fixedTokens + work.summaryTokens + scaledSize(conversation, work) + promptTokens;
-			threshold = planFor(sizes, baselineTokens(size, promptTokens, usualThreshold)).threshold;
+			baseline = baselineTokens(size, promptTokens, planFor(sizes).threshold);
 		}
 		conversation.push(...prompts);
 		if (turn.reply) requests.push({ size, reply: turn.reply, compaction: turn.compaction });
@@ -516,15 +528,6 @@ function recordedUsage(branch: Pi.SessionEntry[]): Usage[] {
 	});
 }
 
-function recordedBill(branch: Pi.SessionEntry[]): Bill {
-	const usages = recordedUsage(branch);
-	return {
-		dollars: usages.reduce((sum, usage) => sum + usage.cost.total, 0),
-		inputTokens: usages.reduce((sum, usage) => sum + totalInput(usage), 0),
-		compactions: branch.filter(({ type }) => type === "compaction").length,
-	};
-}
-
 /** What was paid for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
 export function replayCost(
 	branch: Pi.SessionEntry[],
@@ -533,7 +536,11 @@ export function replayCost(
 ): { paid: Bill; bills: Bill[] } {
 	const work = readWork(branch);
 	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }), work, settings.cost));
-	return { paid: recordedBill(branch), bills };
+	const usages = recordedUsage(branch);
+	const dollars = usages.reduce((sum, usage) => sum + usage.cost.total, 0);
+	const inputTokens = usages.reduce((sum, usage) => sum + totalInput(usage), 0);
+	const compactions = branch.filter(({ type }) => type === "compaction").length;
+	return { paid: { dollars, inputTokens, compactions }, bills };
 }
 
 // ---- Text: the cost table ----
@@ -596,12 +603,13 @@ const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentToken
 const KEPT_WHOLE = "pi keeps that message whole until newer messages push it out.";
 
 /** Warns if something keeps the cap from acting at all, and says what to change. */
-function inactiveWarning(status: Status, newest?: Message): Warning | undefined {
+function inactiveWarning(status: Status): Warning | undefined {
 	if (status.cap < status.native && Number.isNaN(status.window)) return { kind: "settings", text: BAD_SETTINGS };
 	if (!isCapped(status)) return;
 	if (!status.enabled) {
 		return { kind: "disabled", text: "auto-compaction is off, so the cap cannot act. Turn it on in /settings." };
 	}
+	const newest = status.messages.at(-1);
 	// From 0.80.0 to 0.84.2, pi never compacts if the server reports no usage.
 	const piNeedsUsage = !piIsBefore("0.80.0") && piIsBefore("0.84.3");
 	if (piNeedsUsage && newest?.role === "assistant" && newest.stopReason === "stop" && !requestSize(newest)) {
@@ -610,34 +618,36 @@ function inactiveWarning(status: Status, newest?: Message): Warning | undefined 
 	}
 }
 
-function raisedCapWarning({ cap, window, reserveTokens, keepRecentTokens }: Status): Warning | undefined {
-	if (window > cap) {
-		const text = `a cap of ${withCommas(cap)} leaves no room to work beside pi's reserveTokens ` +
-			`(${withCommas(reserveTokens)}) and keepRecentTokens (${withCommas(keepRecentTokens)}), so it is raised to ` +
-			`${withCommas(window)}. For a smaller cap, lower those under "compaction" in settings.json.`;
-		return { kind: "raised", text };
-	}
+function raisedCapWarning(status: Status): Warning | undefined {
+	const { cap, window, reserveTokens, keepRecentTokens } = status;
+	if (window === cap) return;
+	const outcome = isCapped(status) ? `it is raised to ${withCommas(window)}` : "this model is too small to be capped";
+	const text = `a cap of ${withCommas(cap)} leaves no room to work beside pi's reserveTokens ` +
+		`(${withCommas(reserveTokens)}) and keepRecentTokens (${withCommas(keepRecentTokens)}), so ${outcome}. ` +
+		`For so small a cap, lower those under "compaction" in settings.json.`;
+	return { kind: outcome, text };
 }
 
 /** Describes the largest message, if it alone keeps a conversation of `tokens` from having room under the cap. */
-function describeOversizedMessage(messages: Message[], tokens: number, status: Status): string | undefined {
-	const sizes = messages.map((message) => message.role === "system" ? 0 : estimateTokens([message]));
+function describeOversizedMessage(tokens: number, status: Status): string | undefined {
+	const sizes = status.messages.map((message) => message.role === "system" ? 0 : estimateTokens([message]));
 	const largest = sizes.reduce((a, b) => Math.max(a, b), 0);
 	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(status);
 	if (largest <= status.keepRecentTokens || tokens - largest + minimumGrowth > usualThreshold) return;
-	const { role } = messages[sizes.indexOf(largest)]!;
+	const { role } = status.messages[sizes.indexOf(largest)]!;
 	const name = role === "user" ? "a paste" : role === "toolResult" ? "a tool result" : "a message";
 	return `${name} of about ${withCommas(Math.round(largest / 1000) * 1000)} tokens`;
 }
 
 /** Explains why the threshold is higher than usual. The status shows the `cause`, and the warning adds the remedy. */
-function postponedWarning(status: Status, messages: Message[]): Warning & { cause: string } {
+function postponedWarning(status: Status): Warning & { cause: string } {
 	const waits = `waits until ${withCommas(status.threshold)} tokens`;
 	if (status.baseline.isFailure) {
 		const cause = "the last compaction failed or was cancelled";
-		return { kind: "failed", cause, text: `${cause}, so the next one ${waits}. Fix the cause, then run /compact.` };
+		const text = `${cause}, so the next one ${waits}. Fix the cause, then run /compact.`;
+		return { kind: `failed since ${compactionTime(status.messages)}`, cause, text };
 	}
-	const oversized = describeOversizedMessage(messages, status.baseline.tokens, status);
+	const oversized = describeOversizedMessage(status.baseline.tokens, status);
 	if (oversized) {
 		const cause = `${oversized} leaves no room`;
 		const text = `${cause} under the cap, so the next compaction ${waits}. ${KEPT_WHOLE}`;
@@ -650,17 +660,17 @@ function postponedWarning(status: Status, messages: Message[]): Warning & { caus
 }
 
 /** Warns if the conversation may grow past the cap, or already has, and says why. */
-function pastCapWarning(status: Status, messages: Message[]): Warning | undefined {
-	const { cap, window, threshold, tokens, baseline } = status;
+function pastCapWarning(status: Status): Warning | undefined {
+	const { cap, window, threshold, tokens, baseline, messages } = status;
 	// A raised cap always has little room, and the user has been warned of that. So a small postponement is not reported.
 	if (status.isPostponed && (baseline.isFailure || window === cap || threshold > window)) {
-		return postponedWarning(status, messages);
+		return postponedWarning(status);
 	}
 	if (!isCapped(status) || status.isDue || tokens <= window) return;
 	// Stay silent if summarising the older messages, once there are enough of them, will bring it back under the cap.
 	if (tokens - estimateTokens(messagesToSummarise(messages, status.keepRecentTokens)) <= window) return;
 	const over = `at ${withCommas(tokens)} tokens the conversation is over the cap, but pi has nothing to summarise yet`;
-	const oversized = describeOversizedMessage(messages, tokens, status);
+	const oversized = describeOversizedMessage(tokens, status);
 	if (oversized) return { kind: "large message", text: `${over}: it holds ${oversized}. ${KEPT_WHOLE}` };
 	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
 }
@@ -671,7 +681,7 @@ const NEW_CAP_ENDINGS = {
 	idle: `the next prompt compacts it. To keep it whole, run /${NAME} off.`,
 	running: `pi compacts it by the end of this run. To keep it whole, run /${NAME} off, and cancel the compaction ` +
 		"if it has begun.",
-	routed: `pi compacts it now. To keep it whole, cancel that and run /${NAME} off.`,
+	compacting: `pi compacts it now. To keep it whole, cancel that and run /${NAME} off.`,
 };
 
 /** Warns if a switch, a command or a resume has put the conversation under a cap that it already exceeds. */
@@ -685,10 +695,9 @@ function newCapWarning(status: Status, situation: keyof typeof NEW_CAP_ENDINGS):
 
 // ---- Text: the status ----
 
-/** The notice at start-up. There is none if no model at all is capped. */
-function describeStartup(status: Status | undefined, config: Config, catalog: Model[]): string | undefined {
-	const others = catalog.filter((model) => !status || keyOf(model) !== keyOf(status.model));
-	const total = others.filter((model) => windowFor(ruleFor(model, config).size, model) < model.contextWindow).length;
+/** The notice at start-up, given the `capped` models of the catalog. There is none if no model at all is capped. */
+function describeStartup(status: Status | undefined, capped: Model[]): string | undefined {
+	const total = capped.filter((model) => !status || keyOf(model) !== keyOf(status.model)).length;
 	if (status && isCapped(status)) {
 		const { model, window, native } = status;
 		return `capped ${total + 1} model(s); ${printable(model.id)} at ${withCommas(window)} of ${withCommas(native)}`;
@@ -699,35 +708,36 @@ function describeStartup(status: Status | undefined, config: Config, catalog: Mo
 	return `capped ${total} model(s); ${printable(status.model.id)} is not capped${until}`;
 }
 
-function describeThreshold(status: Status, messages: Message[]): string {
+function describeCap(status: Status): string {
+	const { cap, window } = status;
+	if (window === cap) return isCapped(status) ? withCommas(cap) : "none";
+	const settings = "reserveTokens and keepRecentTokens";
+	if (isCapped(status)) return `${withCommas(window)}, raised from ${withCommas(cap)} to fit ${settings}`;
+	return `none: the model is too small for a cap of ${withCommas(cap)}\nlower ${settings} in settings.json`;
+}
+
+function describeThreshold(status: Status): string {
 	if (!status.enabled) return "never: auto-compaction is off";
 	const clauses = [withCommas(status.threshold)];
-	if (status.isPostponed) clauses.push(`as ${postponedWarning(status, messages).cause}`);
+	if (status.isPostponed) clauses.push(`as ${postponedWarning(status).cause}`);
 	const isOver = isCapped(status) && status.tokens > status.threshold;
 	if (isOver && !status.isDue) clauses.push("but pi has nothing to summarise yet");
 	return clauses.join(", ");
 }
 
 /** The answer to a bare /context-cap. `used` is the token count that pi's footer shows. */
-function describeStatus(
-	status: Status,
-	messages: Message[],
-	config: Config,
-	catalog: Model[],
-	used?: number | null,
-): string {
-	const { model, native, cap, window, rule } = status;
-	const raised = window > cap ? `, raised from ${withCommas(cap)} to fit reserveTokens and keepRecentTokens` : "";
+function describeStatus(status: Status, config: Config, catalog: Model[], used?: number | null): string {
+	const { model, native, rule } = status;
 	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => keyMatches(key, m)));
 	return [
 		printable(keyOf(model)),
 		`native window  ${native > 0 ? withCommas(native) : "unknown until the router has chosen a model"}`,
-		`cap            ${isCapped(status) ? withCommas(window) : "none"}${raised}`,
-		...native > 0 ? [`compacts at    ${describeThreshold(status, messages)}`] : [],
+		`cap            ${describeCap(status)}`,
+		...native > 0 ? [`compacts at    ${describeThreshold(status)}`] : [],
 		`used so far    ${typeof used === "number" ? withCommas(used) : "unknown until the next reply"}`,
-		`rule           ${rule.why.replace("\n", "\n".padEnd(18))}`,
+		`rule           ${rule.why}`,
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
-	].join("\n  ");
+	].map((row) => row.replace("\n", "\n".padEnd(18))).join("\n  ");
 }
 
 // ---- Config ----
@@ -1064,8 +1074,10 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	});
 	yield session.subscribe((event) => {
 		if (event.type === "message_end") handledMessageEnds.add(event);
-		if (event.type === "compaction_start") compactionsStarted++;
 		if (event.type === "compaction_end") cap.guard(() => cap.onCompactionEnd(event));
+		if (event.type !== "compaction_start") return;
+		compactionsStarted++;
+		cap.isCompacting = true;
 	});
 	yield overrideMethods(session, {
 		// The footer, `ctx.getContextUsage()` and RPC's `get_session_stats` all read this.
@@ -1094,15 +1106,6 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 
 /** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
 const HOOK_WAIT_MS = 3000;
-
-/** Resolves once pi has ended its run, has handled that run's events or timed out on them, and is not compacting. */
-async function untilRunIsFinished(session: Pi.AgentSession): Promise<void> {
-	await session.agent.waitForIdle();
-	const deadline = Date.now() + HOOK_WAIT_MS;
-	let isQueueDone = false;
-	Promise.allSettled([eventQueueOf(session)]).then(() => isQueueDone = true);
-	while (session.isCompacting || (!isQueueDone && Date.now() < deadline)) await sleep(10);
-}
 
 /** Gives one message to pi, by calling the session method that was overridden. */
 type Delivery = () => Promise<unknown>;
@@ -1158,23 +1161,28 @@ class Inbox {
 		return new Promise((resolve) => held.push(() => resolve(this.start(deliver))));
 	}
 
-	/** Makes the current message wait until pi can safely start a run, and holds later ones meanwhile. */
+	/** Holds all messages until pi has ended its run, has handled its events or timed out on them, and has compacted. */
 	private async wait(): Promise<void> {
 		this.held ??= [];
 		this.isWaiting = true;
-		await untilRunIsFinished(this.session);
+		await this.session.agent.waitForIdle();
+		const deadline = Date.now() + HOOK_WAIT_MS;
+		let isQueueDone = false;
+		Promise.allSettled([eventQueueOf(this.session)]).then(() => isQueueDone = true);
+		while (this.session.isCompacting || (!isQueueDone && Date.now() < deadline)) await sleep(10);
 		this.isWaiting = false;
 	}
 
-	onAutoCompactionStart(): void {
+	onSessionEvent(event: Pi.AgentSessionEvent): void {
+		if (event.type !== "compaction_start" || event.reason === "manual") return;
 		// The version alone is not enough: on Bun, it can be that of a second copy of pi. See `findSession`.
 		if (piIsBefore("1.2.0") || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
 	}
 
 	async onBeforeAgentStart(): Promise<void> {
-		// A prompt that was sent during a run can outlast it in a slow `input` hook, and has then not waited yet. And before
-		// 0.75.4, pi starts a retry even while it compacts ahead of a prompt, and would refuse that prompt during the retry.
+		// A prompt can be sent during a run and outlast it in a slow `input` hook. Such a prompt has not waited yet.
 		if (this.mustWait) await this.wait();
+		// Before 0.75.4, a retry starts even while pi compacts ahead of a prompt. pi would refuse the prompt during it.
 		while (this.session.agent.state.isStreaming) await this.wait();
 	}
 
@@ -1220,9 +1228,7 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 		inbox.send(deliver).catch((error) => show(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
 		return Promise.resolve("queued");
 	}
-	yield session.subscribe((event) => {
-		if (event.type === "compaction_start" && event.reason !== "manual") inbox.onAutoCompactionStart();
-	});
+	yield session.subscribe((event) => inbox.onSessionEvent(event));
 	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.onAgentStart() : undefined);
 	yield overrideMethods(session, {
 		prompt(text: string, options?: Pi.PromptOptions) {
@@ -1336,32 +1342,32 @@ class SessionCap {
 	private inbox: Inbox;
 	/** pi's own settings manager, without our proxy. */
 	private settingsManager: Pi.SettingsManager;
-	/** The functions that restore the session. It is `undefined` once the cap has stopped. */
-	private undos?: Undo[] = [];
+	/** The functions that restore the session. */
+	private undos: Undo[] = [];
 	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
 	private failure?: Baseline;
 	private hasBeenChecked = false;
+	hasStopped = false;
+	/** Whether a compaction is under way. pi's own `isCompacting` is also true during a /tree jump. */
+	isCompacting = false;
 
 	constructor(private session: Pi.AgentSession, private sources: CapSources, readonly warnings: Warnings) {
 		this.settingsManager = session.settingsManager;
 		this.inbox = new Inbox(session, () => this.guard(() => this.willCompact()));
 	}
 
-	get hasStopped(): boolean {
-		return !this.undos;
-	}
-
 	start(ctx: Pi.ExtensionContext): void {
-		for (const undo of attachCap(this.session, this)) this.undos?.push(undo);
-		for (const undo of attachInbox(this.session, this.inbox, this)) this.undos?.push(undo);
+		for (const undo of attachCap(this.session, this)) this.undos.push(undo);
+		for (const undo of attachInbox(this.session, this.inbox, this)) this.undos.push(undo);
 		this.reconcile(ctx);
-		const notice = ctx.hasUI && describeStartup(this.status(), this.sources.config, ctx.modelRegistry.getAll());
+		const hasCap = (model: Model) => (this.window(model) ?? Infinity) < model.contextWindow;
+		const notice = ctx.hasUI && describeStartup(this.status(), ctx.modelRegistry.getAll().filter(hasCap));
 		if (notice) show(ctx, notice, "info");
 	}
 
 	stop(): void {
-		for (const undo of this.undos ?? []) undo();
-		this.undos = undefined;
+		for (const undo of this.undos.splice(0)) undo();
+		this.hasStopped = true;
 	}
 
 	/** Runs `action` unless the cap has stopped. An error means that pi's internals have changed: warn, and stop. */
@@ -1394,8 +1400,8 @@ class SessionCap {
 	}
 
 	/** The window for the footer. pi can ask for it on every frame, so this does not measure the conversation. */
-	window(): number | undefined {
-		const settings = this.settings();
+	window(model?: Model): number | undefined {
+		const settings = this.settings(model);
 		return settings && planFor(settings).window;
 	}
 
@@ -1406,12 +1412,14 @@ class SessionCap {
 		const baseline = currentBaseline(messages, planFor(settings).threshold, this.failure);
 		const plan = planFor(settings, baseline.tokens);
 		const incoming = incomingTokens(this.session, this.inbox.prompt);
-		const status = { ...settings, ...plan, baseline, incoming, tokens: conversationSize(messages), isDue: false };
+		const tokens = conversationSize(messages);
+		const status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
 		// The next two steps are slow in a long session, so they run only over the threshold, where they matter.
 		if (isOver()) status.tokens -= prunedTokens(messages, sessionManager.getBranch());
-		status.isDue = isOver() &&
-			isWorthSummarising(messagesToSummarise(messages, settings.keepRecentTokens), plan.stretch);
+		if (!isOver()) return status;
+		const old = messagesToSummarise(messages, settings.keepRecentTokens);
+		status.isDue = isWorthCompacting(old, status.tokens, incoming, baseline.tokens, plan);
 		return status;
 	}
 
@@ -1423,17 +1431,17 @@ class SessionCap {
 	}
 
 	private warn(status: Status, newCap?: Warning): void {
-		const { messages } = this.session;
-		const inactive = inactiveWarning(status, messages.at(-1));
+		const inactive = inactiveWarning(status);
 		if (inactive) this.warnings.showOnce([inactive]);
-		else this.warnings.showOnce([raisedCapWarning(status), pastCapWarning(status, messages), newCap]);
+		else this.warnings.showOnce([raisedCapWarning(status), pastCapWarning(status), newCap]);
 	}
 
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
 	warnOfNewCap(): void {
 		const status = this.status();
 		const isRunning = this.session.isStreaming || this.inbox.prompt.length > 0;
-		if (status) this.warn(status, newCapWarning(status, isRunning ? "running" : "idle"));
+		const situation = this.isCompacting ? "compacting" : isRunning ? "running" : "idle";
+		if (status) this.warn(status, newCapWarning(status, situation));
 	}
 
 	/** Called when pi checks whether to compact. Returns the status if a compaction is due. */
@@ -1443,20 +1451,17 @@ class SessionCap {
 		if (!status) return;
 		const lastRouted = this.session.routedModel?.model;
 		const isRerouted = lastRouted && keyOf(lastRouted) !== keyOf(status.model);
-		this.warn(status, isRerouted ? newCapWarning(status, "routed") : undefined);
+		this.warn(status, isRerouted ? newCapWarning(status, "compacting") : undefined);
 		return status.isDue ? status : undefined;
 	}
 
 	onCompactionEnd({ result, reason }: { result?: unknown; reason: string }): void {
-		if (!result && reason !== "manual") this.recordFailure();
+		this.isCompacting = false;
+		const failed = !result && reason !== "manual" && this.status();
+		// The next request can start in this same millisecond, and it must count as later than the failure.
+		if (failed) this.failure = { tokens: failed.tokens + failed.incoming, time: Date.now() - 1, isFailure: true };
 		const status = this.status();
 		if (status) this.warn(status);
-	}
-
-	private recordFailure(): void {
-		const status = this.status();
-		// The next request can start in this same millisecond, and it must count as later than the failure.
-		if (status) this.failure = { tokens: status.tokens + status.incoming, time: Date.now() - 1, isFailure: true };
 	}
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {
@@ -1483,7 +1488,7 @@ class SessionCap {
 		if (!status || Number.isNaN(status.window)) return BAD_SETTINGS;
 		if (wantsCost) return describeCost(status, ctx.sessionManager.getBranch());
 		const used = ctx.getContextUsage()?.tokens;
-		return describeStatus(status, this.session.messages, this.sources.config, ctx.modelRegistry.getAll(), used);
+		return describeStatus(status, this.sources.config, ctx.modelRegistry.getAll(), used);
 	}
 }
 

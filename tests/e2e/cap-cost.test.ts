@@ -75,7 +75,7 @@ onBoth(
 		expect(table).toStartWith("context-cap: this branch at lab/claude-big's prices, estimated\n");
 		expect(rowsOf(table).map(([label]) => label)).toEqual(["100k", "120k", "150k", "200k", "off", "paid"]);
 		expect(table.match(/^.*in force$/gm)).toEqual([expect.stringMatching(/^ {2}120k +\$\d\.\d\d +\d +█+ +in force$/)]);
-		expect(Math.max(...table.split("\n").map((release) => release.length))).toBeLessThanOrEqual(78);
+		expect(Math.max(...table.split("\n").map((line) => line.length))).toBeLessThanOrEqual(78);
 	},
 );
 

@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, fixture, NATIVE } from "../support/world.ts";
+import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since, before } = withExtensions(CONTEXT_CAP);
 const PROBE = fixture("load-order-probe.ts");
@@ -92,4 +92,24 @@ before("0.75.4")("a turn that starts during /compact is lost, as it is on bare p
 		await pi.prompt("last");
 		expect(world.lastRequest.raw).not.toContain("meanwhile");
 	}
+});
+
+since("0.84.4")(
+	"a tool result that a context hook shortens is sized whole, so pi compacts without need",
+	async (world) => {
+		const pi = await world.start({ env, also: [TEST_COMMANDS] });
+		await pi.prompt("/do-flag shorten", filler(40_000), filler(35_000));
+		world.server.script.push(world.readStep(10_000));
+		await pi.prompt("read");
+		expect(world.lastRequest.parts.at(-1).text.length).toBeLessThan(100);
+		expect(pi.compactions()).toBe(1);
+	},
+);
+
+onCurrent("after a switch to a capped model in before_agent_start, that one request passes the cap", async (world) => {
+	const pi = await world.start({ model: GPT, also: [TEST_COMMANDS] });
+	await pi.prompt(filler(200_000), filler(25_000), `/do-switch-in before_agent_start ${CLAUDE}`, "one", "two");
+	const [first, second] = world.turns.filter(({ model }) => model === "claude-big");
+	expect(first.tokens).toBeGreaterThan(200_000);
+	expect(second.tokens).toBeLessThan(200_000);
 });

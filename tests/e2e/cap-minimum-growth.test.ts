@@ -1,10 +1,10 @@
 // After a compaction that failed or left too much, the next one waits for the minimum growth.
 import { expect } from "bun:test";
 import { switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
-import { chinese, countChinese, filler } from "../support/server.ts";
+import { chinese, countChinese, filler, prompts } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
 
-const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS, fixture("fixed-tokens.ts"));
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS, fixture("fixed-tokens.ts"));
 const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap/);
 const withPruner = (PRUNE) => ({ ...withCap("100k"), also: [fixture("pruner.ts")], env: { PRUNE } });
 
@@ -101,5 +101,24 @@ onBoth(
 		await pi.prompt(...Array(13).fill(filler(20_000)));
 		const sizes = world.turns.map(({ tokens }) => Math.floor(tokens / 10_000));
 		expect(sizes.filter((size, index) => size > sizes[index + 1])).toEqual([8, 8, 8]);
+	},
+);
+
+onBoth("a prompt counts toward the minimum growth once, in pi and in the cost table", async (world) => {
+	const pi = await world.start(withCap("60k"));
+	await pi.prompt(...prompts(12, 9000));
+	expect(pi.compactionsStarted()).toBe(4);
+	expect(world.largestRequestSize).toBeLessThan(60_000);
+	expect(await pi.command("/context-cap cost")).toMatch(/^ {2}60k +\S+ +4 /m);
+});
+
+onCurrent(
+	"before the minimum growth, pi still compacts for a prompt whose request would pass the cap",
+	async (world) => {
+		const pi = await world.start(withCap("60k"));
+		await pi.prompt(...prompts(6, 9000));
+		expect(pi.compactions()).toBe(1);
+		await pi.prompt(filler(25_000));
+		expect(world.largestRequestSize).toBeLessThan(60_000);
 	},
 );

@@ -14,6 +14,21 @@ onBoth("a cap too small for reserveTokens and keepRecentTokens is raised, with o
 	expect(pi.compactions()).toBeWithin(1, 4);
 });
 
+onCurrent("a model that is too small for a cap says so, and lower settings then allow that cap", async (world) => {
+	world.providers.lab.models[0].contextWindow = 32_768;
+	const pi = await world.start(withCap("70%"));
+	expect(pi.notices("warning")).toEqual([
+		expect.stringMatching(/cap of 22,938 .*reserveTokens.*keepRecentTokens.* this model is too small .* lower those/),
+	]);
+	expect(await pi.command("/context-cap")).toContain(
+		"  cap            none: the model is too small for a cap of 22,938\n" +
+			"                 lower reserveTokens and keepRecentTokens in settings.json\n",
+	);
+	world.settings({ compaction: { reserveTokens: 4000, keepRecentTokens: 4000 } });
+	await pi.prompt("/do-reload");
+	expect(await pi.footerWindow()).toBe(22_938);
+});
+
 onCurrent("lower compaction settings allow a smaller cap", async (world) => {
 	world.settings({ compaction: { reserveTokens: 4000, keepRecentTokens: 4000 } });
 	const pi = await world.start(withCap("20000"));

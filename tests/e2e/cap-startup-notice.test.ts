@@ -1,6 +1,6 @@
 // The notice that says at start-up which models are capped.
 import { expect } from "bun:test";
-import { ROUTER, withExtensions } from "../support/e2e.ts";
+import { ROUTER, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { CONTEXT_CAP, GLOBAL_CAP_FILE, NATIVE } from "../support/world.ts";
 
 const { onCurrent, since } = withExtensions(CONTEXT_CAP);
@@ -32,3 +32,13 @@ since("0.99.0")(
 		expect(pi.notices()).toEqual([expect.stringMatching(/; auto is not capped until it routes to a capped model$/)]);
 	},
 );
+
+onCurrent("the start-up notice counts the models that the flag, the variable or the command caps", async (world) => {
+	// No other model has a window above 800m.
+	for (const id of ["vast", "vaster"]) world.providers.chat.models.push({ id, contextWindow: 9e8 });
+	const pi = await world.start({ env: { PI_CONTEXT_CAP: "800m" }, also: [TEST_COMMANDS] });
+	expect(pi.notices()).toEqual(["context-cap: capped 2 model(s); claude-big is not capped"]);
+	await pi.prompt("/context-cap off");
+	expect(await pi.command("/do-reload")).toBe("");
+	expect((await world.start(withCap("off"))).notices()).toEqual([]);
+});

@@ -1,10 +1,11 @@
 // The cap warns before it compacts a conversation that has just come under it, and explains one that stays over it.
 import { expect } from "bun:test";
-import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, GPT } from "../support/world.ts";
+import { openTerminal } from "../support/terminal.ts";
+import { CLAUDE, CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT } from "../support/world.ts";
 
-const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 const WORK = [filler(150_000), filler(150_000)];
 const newCapWarning = (cap) =>
 	expect.stringMatching(
@@ -55,6 +56,34 @@ onBoth("after a switch in the middle of a run, the warning says that pi compacts
 		expect.stringMatching(/capped at 200,000, so pi compacts it by the end of this run\. .*\/context-cap off/),
 	]);
 	expect(pi.compactions()).toBe(1);
+});
+
+onBoth("after a switch during a compaction, the warning's remedy keeps the conversation whole", async (world) => {
+	world.write(GLOBAL_CAP_FILE, { models: { "claude-big": "100k", "gpt-big": "90k" } });
+	await using pi = openTerminal(world, { also: [fixture("ready.ts")] });
+	await pi.shows("ready to type");
+	const summary = Promise.withResolvers();
+	world.server.script.push(...Array(9).fill(world.readStep(9000)), { reports: 95_000 });
+	world.server.summaryScript.push({ before: () => summary.promise });
+	await pi.type("read\r", "ompacting");
+	await until(() => world.server.requests.at(-1).isSummary);
+	await pi.type(`/model ${GPT}\r`, "so pi compacts it now. To keep it whole, cancel that and run /context-cap off.");
+	await pi.type("\x1b", "cancelled");
+	summary.resolve();
+	await pi.type("/context-cap off\r", "%/1.0M");
+	world.server.script.push({ text: "The end." });
+	await pi.type("go on\r", "The end.");
+	expect(world.lastRequest.tokens).toBeGreaterThan(81_000);
+});
+
+onCurrent("each new run of failed compactions gets one warning", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	world.server.summaryScript.push({ fail: 400 }, { fail: 400 }, {}, { fail: 400 });
+	await pi.prompt(...Array(6).fill(filler(22_000)));
+	expect(pi.ofType("compaction_end").map(({ result }) => !!result)).toEqual([false, false, true]);
+	expect(pi.notices("warning")).toHaveLength(1);
+	await pi.prompt(...Array(2).fill(filler(22_000)));
+	expect(pi.notices("warning")).toEqual(Array(2).fill(expect.stringContaining("the last compaction failed")));
 });
 
 since("0.99.0")("a router's move to a cap that the conversation exceeds warns as pi compacts", async (world) => {
