@@ -1,7 +1,8 @@
 // The cap starts in any session, and leaves nothing behind.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);

@@ -1,8 +1,9 @@
 // Messages that arrive around the compaction that follows a run. Each way of sending is tried at each moment.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { onBoth, before } = withExtensions(CONTEXT_CAP, fixture("sender.ts"));

@@ -1,8 +1,9 @@
 // Messages that are sent while pi compacts ahead of a prompt arrive once, and in order.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP } from "../support/world.ts";
 
 const { onBoth, before } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);

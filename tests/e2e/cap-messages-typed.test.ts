@@ -1,10 +1,11 @@
 // What a person types in pi's terminal UI during a compaction reaches the model with no further key, exactly once.
 // The terminal sends it from inside `compaction_end`, so it meets races that an RPC client is too late for.
 import { expect } from "bun:test";
-import { until, withExtensions } from "../support/e2e.ts";
+import { withExtensions } from "../support/e2e.ts";
 import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { openTerminal } from "../support/terminal.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const READY = fixture("ready.ts");

@@ -1,7 +1,8 @@
 // pi compacts before a prompt or queued message that would take the conversation over the threshold.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP } from "../support/world.ts";
 
 const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);

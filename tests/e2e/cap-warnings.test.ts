@@ -1,8 +1,9 @@
 // The cap warns before it compacts a conversation that has just come under it, and explains one that stays over it.
 import { expect } from "bun:test";
-import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, until, withCap, withExtensions } from "../support/e2e.ts";
+import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { openTerminal } from "../support/terminal.ts";
+import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);

@@ -5,7 +5,7 @@ import { existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { withExtensions } from "../support/e2e.ts";
 import { notesIn, selected } from "../support/notes.ts";
-import { filler } from "../support/server.ts";
+import { filler, freePort } from "../support/server.ts";
 import {
 	CLAUDE,
 	CONTEXT_CAP,
@@ -108,9 +108,7 @@ onBoth("both extensions work after pi install from a git URL", async (world) => 
 	sh(repo, "git", "add", ".");
 	sh(repo, "git", "-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "Snapshot");
 
-	const probe = Bun.listen({ hostname: "127.0.0.1", port: 0, socket: { data() {} } });
-	const { port } = probe;
-	probe.stop(true);
+	const port = freePort();
 	const flags = [
 		"--verbose",
 		"--export-all",

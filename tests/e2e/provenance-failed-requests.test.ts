@@ -1,7 +1,8 @@
 // Requests that fail, are aborted or get an empty reply.
 import { expect } from "bun:test";
-import { switchTo, takeSteps, TEST_COMMANDS, until, withExtensions } from "../support/e2e.ts";
+import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { cacheBreaks, outline, selected } from "../support/notes.ts";
+import { until } from "../support/until.ts";
 import { CHAT, CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth } = withExtensions(PROVENANCE, TEST_COMMANDS);

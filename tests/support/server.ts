@@ -17,6 +17,14 @@ export function countChinese(text) {
 	return tokensOf(rest) + Math.round(0.8 * (text.length - rest.length));
 }
 
+/** A port on loopback that nothing listens on, for a server that cannot choose its own. */
+export function freePort() {
+	const probe = Bun.listen({ hostname: "127.0.0.1", port: 0, socket: { data() {} } });
+	const { port } = probe;
+	probe.stop(true);
+	return port;
+}
+
 const partsOf = (request) => [{ role: "tools", text: request.tools }, ...request.parts];
 
 /** The leading parts of `request` that `earlier` had too. */

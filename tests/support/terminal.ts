@@ -1,6 +1,6 @@
 // pi's terminal UI, on a pseudo-terminal.
 import { stripVTControlCharacters } from "node:util";
-import { until } from "./e2e.ts";
+import { until } from "./until.ts";
 import { CONTEXT_CAP, OPUS } from "./world.ts";
 
 /** Start options for a built-in model that is capped by default. The key only makes it selectable: nothing is sent. */
