@@ -5,7 +5,7 @@ import { enableBilling, serverBill } from "../support/bills.ts";
 import { reply, user } from "../support/messages.ts";
 import { notesIn, uncachedIn } from "../support/notes.ts";
 import { filler, tokensOf } from "../support/server.ts";
-import { CHAT, CLAUDE, GLOBAL_CAP_FILE, GPT, World } from "../support/world.ts";
+import { CHAT, CLAUDE, fixture, GLOBAL_CAP_FILE, GPT, World } from "../support/world.ts";
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
@@ -51,8 +51,8 @@ export const largestInLoop = (release, extensions) =>
 export const largestWithPaste = (release, extensions) =>
 	largestOverCap(release, extensions, 100_000, (pi) => pi.prompt(...Array(7).fill(filler(10_000)), filler(45_000)));
 
-/** A session file of that many messages, with a handoff after every hundred. */
-function writeSession(world, messages, text) {
+/** A session file of that many messages, with a handoff after every hundred. With a `router`, they are reroutes. */
+function writeSession(world, messages, text, router) {
 	const timestamp = new Date(0).toISOString();
 	const entries = [{ type: "session", version: 3, id: "bench", timestamp, cwd: world.path("project") }];
 	const add = (entry) => {
@@ -61,7 +61,8 @@ function writeSession(world, messages, text) {
 	};
 	for (let n = 0; n < messages; n += 2) {
 		const key = Math.floor(n / 100) % 2 ? CHAT : GPT;
-		if (n % 100 === 0) add({ type: "model_change", provider: key.split("/")[0], modelId: key.split("/")[1] });
+		const [provider, modelId] = (router ?? key).split("/");
+		if (router ? n === 0 : n % 100 === 0) add({ type: "model_change", provider, modelId });
 		add({ type: "message", message: { ...user(text), timestamp: n + 1 } });
 		const answer = reply(key, { content: [{ type: "text", text }], timestamp: n + 2 });
 		add({ type: "message", message: { ...answer, usage: { ...answer.usage, input: (n + 1) * tokensOf(text) } } });
@@ -69,13 +70,19 @@ function writeSession(world, messages, text) {
 	return world.write("session.jsonl", entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
 }
 
-/** The median time and allocation in hooks over 21 prompts, after 5 to warm up. */
-export async function hookCost(release, extensions, messages, text = "Some text.") {
+/**
+ * The median time and allocation in hooks over 21 prompts, after 5 to warm up. With a `router`, the session is on a
+ * virtual model with that provider and id.
+ */
+export async function hookCost(release, extensions, messages, { text = "Some text.", router } = {}) {
 	await using world = new World(release);
+	// pi wants a key for a virtual model's provider, although no request goes there.
+	if (router?.startsWith("openrouter/")) world.providers.openrouter = { baseUrl: world.server.url, apiKey: "unused" };
 	const source = readFileSync(join(import.meta.dir, "stopwatch.ts"));
 	const pi = await world.start({
 		extensions: [world.write("first.ts", source), ...extensions, world.write("last.ts", source)],
-		args: ["--session", writeSession(world, messages, text)],
+		args: ["--session", writeSession(world, messages, text, router)],
+		...router && { model: router, also: [fixture("router.ts")], env: { ROUTER_KEY: router } },
 	});
 	const laps = [];
 	for (let n = 0; n < 26; n++) {
@@ -87,7 +94,8 @@ export async function hookCost(release, extensions, messages, text = "Some text.
 	const warm = laps.slice(5);
 	// A garbage collection during a prompt hides how much it allocated.
 	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
-	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
+	const medianOf = (key) => median(warm.map((lap) => lap[key]));
+	return { ms: medianOf("ms"), settleMs: medianOf("settleMs"), kB: median(allocated) };
 }
 
 /** Milliseconds until `/context-cap cost` has answered, on a branch of that many messages. */
