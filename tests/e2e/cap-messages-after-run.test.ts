@@ -67,6 +67,16 @@ async function fillNearThreshold(world, pi) {
 	world.server.summaryScript.push(SLOW_SUMMARY);
 }
 
+/**
+ * Sends the prompts together. Before 1.8.0, an idle pi loses the second of two that arrive in one tick, and from 1.2.0
+ * the cap holds no messages. So on the releases between, each prompt waits for the response to the one before it.
+ */
+async function sendAll({ release }, pi, prompts) {
+	const needsTurns = release.isAtLeast("1.2.0") && !release.isAtLeast("1.8.0");
+	if (!needsTurns) return Promise.all(prompts.map((prompt) => pi.send("prompt", prompt)));
+	for (const prompt of prompts) await pi.send("prompt", prompt);
+}
+
 const requestsWith = (world, text) => world.answered.filter((request) => outline(request).includes(text));
 
 /** Asserts that the last request holds each of `texts` once and in order, and the reply that each one got. */
@@ -93,9 +103,7 @@ for (const [moment, { only, setup, reached, texts = MESSAGES, mayGoFirst }] of O
 		for (const way of only ?? Object.keys(WAYS)) {
 			await fillNearThreshold(world, pi);
 			await pi.prompt(...setup?.(way) ?? []);
-			const sent = reached?.(world, pi).then(() =>
-				Promise.all(texts.map((text) => pi.send("prompt", WAYS[way](text))))
-			);
+			const sent = reached?.(world, pi).then(() => sendAll(world, pi, texts.map(WAYS[way])));
 			await Promise.all([pi.send("prompt", { message: "go on" }), sent]);
 			await finish(world, pi, texts);
 			expectKept(world, texts, way);
@@ -175,7 +183,7 @@ onBoth("a prompt that another extension handles during the compaction does not b
 	});
 	const send = (message) => pi.send("prompt", { message, streamingBehavior: "followUp" });
 	await pi.prompt(filler(45_000));
-	// Both are sent during the run. The first is still in an input hook when the compaction starts, and the second is not.
+	// Both are sent during the run. Only the first is still in an input hook when the compaction starts.
 	let late;
 	const duringRun = async () => {
 		await send("/delay input 1000");
