@@ -69,7 +69,8 @@ export async function startLlama({ dir, callToken }) {
 
 	async function forward(request) {
 		const { pathname, search } = new URL(request.url);
-		const send = (body) => fetch(origin + pathname + search, { method: request.method, body });
+		// Each request gets a new connection, because the server can close a kept one just as it is used again.
+		const send = (body) => fetch(origin + pathname + search, { method: request.method, body, keepalive: false });
 		if (!pathname.endsWith("/chat/completions")) return send(request.body && await request.text());
 		const body = await request.json();
 		const isSummary = !body.tools?.length;
