@@ -620,7 +620,7 @@ function inactiveWarning(status: Status): Warning | undefined {
 
 function raisedCapWarning(status: Status): Warning | undefined {
 	const { cap, window, reserveTokens, keepRecentTokens } = status;
-	if (window === cap) return;
+	if (window === cap || Number.isNaN(window)) return;
 	const outcome = isCapped(status) ? `it is raised to ${withCommas(window)}` : "this model is too small to be capped";
 	const text = `a cap of ${withCommas(cap)} leaves no room to work beside pi's reserveTokens ` +
 		`(${withCommas(reserveTokens)}) and keepRecentTokens (${withCommas(keepRecentTokens)}), so ${outcome}. ` +

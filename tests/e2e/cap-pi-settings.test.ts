@@ -84,6 +84,8 @@ before("0.86.0")(
 		const pi = await world.start();
 		expect(pi.notices("warning")).toEqual([expect.stringMatching(/reserveTokens .* settings.json, are whole numbers/)]);
 		expect(await pi.footerWindow()).toBe(NATIVE);
+		await takeSteps(pi, switchTo(GPT), switchTo(CLAUDE));
+		expect(pi.notices("warning").slice(1), "the warnings for a model without a cap").toEqual([]);
 		world.settings({ compaction: { reserveTokens: "16384" } });
 		await pi.prompt("/do-reload", filler(100_000), filler(90_000));
 		expect(pi.notices("warning")).toHaveLength(1);
