@@ -125,7 +125,7 @@ function distinctAuthors(authors: Author[]): Author[] {
 	return known.filter((author, index) => known.findIndex((other) => isSameAuthor(author, other)) === index);
 }
 
-/** Whether pi sends this message to the model. It leaves out one that has only white space, or only reasoning. */
+/** Whether pi sends this message to the model. White space alone is left out. Reasoning counts if `sendsReasoning`. */
 function hasContent({ content }: Extract<Message, { content: unknown }>, sendsReasoning = false): boolean {
 	if (!Array.isArray(content)) return content?.trim() !== "";
 	return content.some((part) => {
@@ -168,7 +168,7 @@ interface History {
 	routers?: Set<string>;
 	/** By "timestamp model" of a reply that pi stored under the served model's name: the id that was requested. */
 	askedIds?: Map<string, string>;
-	/** The selected model, if it also wrote the last reply. More replies from it change none of the three above. */
+	/** The selected model, if it is no router and was asked last. Its own replies change none of the three above. */
 	steady?: Author;
 	/** Whether pi gives other models a reply's reasoning as text, as it does before 1.3.0. */
 	sendsReasoning?: boolean;
@@ -287,8 +287,8 @@ function recipientOf(selected: Author | undefined, { routers }: History): Author
 }
 
 /**
- * From 0.84.3 to 0.85.1, pi's Anthropic adapter stores the served model's name in `model`. This returns such a reply
- * as other releases store it: the requested id in `model`, and the served name in `responseModel`.
+ * An extension's own stream can store the served model's name in `model`, as pi's Anthropic adapter does from 0.84.3 to
+ * 0.85.1. This returns such a reply in the usual form: the requested id in `model`, the served name in `responseModel`.
  */
 function restoreRequestedId(message: Message, { askedIds }: Pick<History, "askedIds">): Message {
 	if (message.role !== "assistant" || !askedIds?.size) return message;
@@ -495,6 +495,7 @@ interface RuntimeFacts extends Pick<History, "sendsReasoning"> {
 	hasOwnStream?: (provider: string) => boolean;
 	/** Whether the `model` of this reply may be the served model's name. See `restoreRequestedId`. */
 	mayHoldServedName?: (reply: Reply) => boolean;
+	/** Whether pi lists this model, so that the user could have selected it. */
 	isInCatalog?: (model: Author) => boolean;
 }
 
@@ -977,7 +978,7 @@ function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 type Model = Pi.ExtensionContext["model"];
 
 /** What the extension remembers about one session. None of it is stored. */
-interface SessionState extends Pick<RuntimeFacts, "opening" | "openedAt" | "keepsModelInRun"> {
+interface SessionState extends Pick<RuntimeFacts, "opening" | "openedAt" | "keepsModelInRun" | "sendsReasoning"> {
 	config: Config;
 	history: History;
 	/** The current run, identified by its abort signal, and the model that its requests go to. */
@@ -998,7 +999,8 @@ function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	const selection = asAuthor(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
 	const opening = selection && afterId ? { selection, afterId } : undefined;
-	return { config, history: NO_HISTORY, opening, openedAt: Date.now(), keepsModelInRun: piIsBefore("0.80.3") };
+	const piBehaviour = { keepsModelInRun: piIsBefore("0.80.3"), sendsReasoning: piIsBefore("1.3.0") };
+	return { config, history: NO_HISTORY, opening, openedAt: Date.now(), ...piBehaviour };
 }
 
 /** Whether an extension registered `provider` with a stream of its own. If pi offers no way to find out, assume so. */
@@ -1020,7 +1022,6 @@ function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, s
 	}
 	state.history = readHistory(sessionManager, (model) => find(model)?.api === VIRTUAL_API, state.history, {
 		...state,
-		sendsReasoning: piIsBefore("1.3.0"),
 		mayHoldServedName: ({ api }) => api === "anthropic-messages" && !piIsBefore("0.84.3") && piIsBefore("0.86.0"),
 		hasOwnStream: (provider) => hasOwnStream(modelRegistry, provider),
 		isInCatalog: (model) => !!find(model),

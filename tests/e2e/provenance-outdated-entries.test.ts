@@ -67,8 +67,8 @@ onBoth(
 
 before("0.80.3")("a run that a follow-up prolongs does not make the new model a router for good", async (world) => {
 	const pi = await world.start(withOwnStream(world));
-	const before = () => pi.select(OWN).then(() => pi.send("follow_up", { message: "two" }));
-	world.server.script.push({ before });
+	const switchAndFollowUp = () => pi.select(OWN).then(() => pi.send("follow_up", { message: "two" }));
+	world.server.script.push({ before: switchAndFollowUp });
 	await takeSteps(pi, "one", "three", switchTo(GPT), "four", switchTo(OWN), "five");
 	expect(notesIn(world.lastRequest).at(-1)).toBe(selected(GPT, OWN));
 });
