@@ -1130,7 +1130,9 @@ class Inbox {
 	/** Set when the session closes, so that a waiting message does not start a run that nobody can see or stop. */
 	isClosed = false;
 	/** The newest message that pi has not yet started, queued or refused. */
-	private current?: Delivery;
+	current?: Delivery;
+	/** How many calls of `steer` and `followUp` are inside pi. From 0.86.0, they pass the `input` hook like a prompt. */
+	queueing = 0;
 	/** The messages behind `current`. While this list exists, even empty, new messages join it. */
 	private held?: (() => void)[];
 	private isWaiting = false;
@@ -1224,7 +1226,10 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 	}
 	// Callers of `steer` and `followUp` expect them to return at once, so a later refusal is shown to the user instead.
 	function queue(text: string, deliver: Delivery): Promise<unknown> {
-		if (!inbox.isHolding || isCommand(text)) return deliver();
+		if (!inbox.isHolding || isCommand(text)) {
+			inbox.queueing++;
+			return deliver().finally(() => inbox.queueing--);
+		}
 		inbox.send(deliver).catch((error) => show(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
 		return Promise.resolve("queued");
 	}
@@ -1246,6 +1251,12 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
 			const deliver = () => super.sendCustomMessage(message, options);
 			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(deliver) : deliver();
+		},
+		// From 0.87.0, this is pi's last look at its queue after a run. Any `input` hook, ours included, can delay a message
+		// from `compaction_end` until just after it. An `agent_before_settle` hook could pause too, but stops cache warming.
+		_runBeforeSettleBoundary(...args: unknown[]) {
+			const look = () => super._runBeforeSettleBoundary(...args);
+			return inbox.current || inbox.queueing ? sleep(0).then(look) : look();
 		},
 	});
 }
@@ -1538,9 +1549,6 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));
 	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
 	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onBeforeAgentStart()));
-	// The terminal sends what was typed during a compaction as that ends. Any `input` hook, ours included, can delay the
-	// message until just after pi's last look at its queue. From 0.87.0, a pause here makes pi look after it has arrived.
-	pi.on("agent_before_settle", () => sleep(0));
 	pi.on("session_shutdown", (event, ctx) => {
 		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));
 	});

@@ -47,10 +47,14 @@ export function sharedParts(earlier, request) {
  *   fail       An HTTP status to fail with
  *   cold       Whether the prompt cache has expired
  *   before     A function that is awaited before the server answers
+ *
+ * pi's requests to keep the cache warm come at any time. Those for which `traits.isWarming` holds take no step, and are
+ * listed in `warmings` in place of `requests`.
  */
 export function startServer() {
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };
 	const requests = [];
+	const warmings = [];
 	let cache = [];
 	const script = [];
 	const summaryScript = [];
@@ -67,9 +71,10 @@ export function startServer() {
 		request.headers = http.headers.toJSON();
 		request.roles = (body.messages ?? body.input ?? body.contents).map(({ role, type }) => role ?? type);
 		request.isSummary = /summarization assistant/.test(request.parts[0].text);
-		const number = requests.push(request);
+		const isWarming = traits.isWarming?.(request);
+		const number = (isWarming ? warmings : requests).push(request);
 
-		const step = (request.isSummary ? summaryScript : script).shift() ?? {};
+		const step = isWarming ? {} : (request.isSummary ? summaryScript : script).shift() ?? {};
 		await step.before?.();
 		const status = step.fail ?? (traits.refuses(request) && 400);
 		if (status) {
@@ -103,5 +108,5 @@ export function startServer() {
 
 	const server = Bun.serve({ hostname: "127.0.0.1", port: 0, idleTimeout: 0, fetch });
 	const url = `http://127.0.0.1:${server.port}`;
-	return { url, traits, requests, script, summaryScript, stop: () => server.stop(true) };
+	return { url, traits, requests, warmings, script, summaryScript, stop: () => server.stop(true) };
 }
