@@ -70,13 +70,8 @@ type Size = number | `${number}%` | "price-tier" | "off";
 /** The size that applies, and the explanation that /context-cap shows for it. */
 type Rule = { size: Size; why: string };
 
-/** Reads a size as people write it. `field` names the value in the error. */
-export function parseSize(value: unknown, field = "the size"): Size {
-	return parseSizeOrReject(value, field, SIZE_FORMS);
-}
-
-/** `wanted` lists, for the error, the forms that `field` accepts. */
-function parseSizeOrReject(value: unknown, field: string, wanted: string): Size {
+/** Reads a size as people write it. For the error, `field` names the value and `wanted` lists the forms it may take. */
+export function parseSize(value: unknown, field = "the size", wanted = SIZE_FORMS): Size {
 	const text = typeof value === "string" || typeof value === "number" ? String(value).trim().toLowerCase() : "";
 	if (text === "off" || text === "price-tier") return text;
 	const [, digits, unit] = /^([1-9]\d{0,2}(?:[,_\s]\d{3})+|\d+(?:\.\d+)?|\.\d+)\s*([km%]?)$/.exec(text) ?? [];
@@ -751,7 +746,7 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 			config.cap = { value: parseSize(value, key), source };
 		} else if (key === "appliesOver") {
 			const wanted = `a token count from 1,000 up, like "200k", or 0 for any window`;
-			const size = value === 0 || value === "0" ? 0 : parseSizeOrReject(value, key, wanted);
+			const size = value === 0 || value === "0" ? 0 : parseSize(value, key, wanted);
 			if (typeof size !== "number") rejectValue(key, value, wanted);
 			config.appliesOver = { value: size, source };
 		} else if (key === "matchPatterns") {
@@ -798,7 +793,6 @@ export function matchesGlob(pattern: string, text: string): boolean {
 
 /** Escapes line breaks and control characters, so that a model id or a path cannot garble a note or the terminal. */
 function printable(text: string): string {
-	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
@@ -1097,7 +1091,8 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 		},
 		// pi aborts a closing session before it emits `session_shutdown`. A compaction that ends this way needs no warning.
 		abort(...args: unknown[]) {
-			return cap.warnings.muteDuring(() => super.abort(...args));
+			cap.warnings.isMuted = true;
+			return super.abort(...args).finally(() => cap.warnings.isMuted = false);
 		},
 	});
 }
@@ -1325,7 +1320,7 @@ function showUnsupported(screen: Screen, error: unknown): void {
 /** Shows each kind of warning once. */
 class Warnings {
 	private shownKinds = new Set<string>();
-	private isMuted = false;
+	isMuted = false;
 
 	constructor(readonly screen: Screen) {}
 
@@ -1340,11 +1335,6 @@ class Warnings {
 	/** Lets the warnings whose kind starts with `prefix` be shown again. */
 	forget(prefix: string): void {
 		for (const kind of this.shownKinds) if (kind.startsWith(prefix)) this.shownKinds.delete(kind);
-	}
-
-	muteDuring(action: () => Promise<unknown>): Promise<unknown> {
-		this.isMuted = true;
-		return action().finally(() => this.isMuted = false);
 	}
 }
 
@@ -1443,8 +1433,7 @@ class SessionCap {
 
 	private warn(status: Status, newCap?: Warning): void {
 		const inactive = inactiveWarning(status);
-		if (inactive) this.warnings.showOnce([inactive]);
-		else this.warnings.showOnce([raisedCapWarning(status), pastCapWarning(status), newCap]);
+		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), newCap]);
 	}
 
 	/** Shows the warnings that apply now that the model or the cap may have changed. */

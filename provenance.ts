@@ -818,7 +818,6 @@ export function matchesGlob(pattern: string, text: string): boolean {
 
 /** Escapes line breaks and control characters, so that a model id or a path cannot garble a note or the terminal. */
 function printable(text: string): string {
-	if (/^[ -~]*$/.test(text)) return text;
 	return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0)?.toString(16)}}`);
 }
 
