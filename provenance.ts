@@ -509,7 +509,8 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
 	const { opening, keepsModelInRun } = runtime;
 	const exchanges: Exchange[] = [];
 	const switches: { selected: Author; time: number }[] = [];
-	let previous: Reply | undefined;
+	const selectedAt = (at: number) => switches.findLast(({ time }) => time <= at)?.selected;
+	let previous: Message | undefined;
 	let modelReadAt = 0;
 	for (const entry of entries) {
 		if (entry.type === "model_change") {
@@ -518,12 +519,14 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
 		} else if (entry.type === "message" && entry.message.role === "assistant") {
 			const reply = entry.message;
 			// A reply's timestamp is the start of its request, so a switch while it streams counts only for the next one.
-			// Before 0.80.3, a switch in a tool loop does not count until the loop has ended.
-			if (!keepsModelInRun || previous?.stopReason !== "toolUse") modelReadAt = reply.timestamp;
-			const selected = switches.findLast(({ time }) => time <= modelReadAt)?.selected;
+			// Before 0.80.3, a switch in a tool loop waits for a new run, which a prompt or the new model's reply reveals.
+			const selectedInLoop = keepsModelInRun && previous?.role === "toolResult" && selectedAt(reply.timestamp);
+			if (!selectedInLoop || hasSameId(reply, selectedInLoop)) modelReadAt = reply.timestamp;
+			const selected = selectedAt(modelReadAt);
 			if (selected && isVisibleReply(reply, runtime) && hasAuthor(reply)) exchanges.push({ reply, selected });
-			previous = reply;
 		}
+		// A steer does not end a run. Unlike a new prompt, it is older than the tool result before it.
+		if (entry.type === "message" && entry.message.timestamp >= (previous?.timestamp ?? 0)) previous = entry.message;
 		if (entry.id === opening?.afterId) switches.push({ selected: opening.selection, time: 0 });
 	}
 	return { exchanges, lastSelected: switches.at(-1)?.selected };

@@ -1,7 +1,7 @@
 // pi's model_change entries can name a model that is no longer selected. That must not make it look like a router.
 import { expect } from "bun:test";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
-import { cacheBreaks, notesIn, outline, selected } from "../support/notes.ts";
+import { cacheBreaks, continues, notesIn, outline, passed, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, before } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("sender.ts"));
@@ -71,6 +71,40 @@ before("0.80.3")("a run that a follow-up prolongs does not make the new model a 
 	world.server.script.push({ before: switchAndFollowUp });
 	await takeSteps(pi, "one", "three", switchTo(GPT), "four", switchTo(OWN), "five");
 	expect(notesIn(world.lastRequest).at(-1)).toBe(selected(GPT, OWN));
+});
+
+/** A server step that calls the tool of last-tool.ts, which ends the run. */
+const LAST_CALL = { call: { name: "finish", args: {} } };
+
+for (const [start, prompt, note] of [["the user", "two", selected], ["an extension", "/do-turn two", continues]]) {
+	onBoth(
+		`a switch after a run that ends on a tool call makes no router, if ${start} starts the next run`,
+		async (world) => {
+			const pi = await world.start({ model: OWN, ...withOwnStream(world, fixture("last-tool.ts")) });
+			world.server.script.push(LAST_CALL);
+			await takeSteps(pi, "one", switchTo(GPT), prompt, "three", switchTo(OWN), "four");
+			expect(notesIn(world.lastRequest)).toEqual([note(OWN, GPT), selected(GPT, OWN)]);
+			expect(cacheBreaks(world.turns)).toEqual([]);
+		},
+	);
+}
+
+before("0.80.3")(
+	"a router's reply after a run that ends on a tool call counts for that router alone",
+	async (world) => {
+		const pi = await world.start({ model: OWN, ...withOwnStream(world, fixture("last-tool.ts"), fixture("relay.ts")) });
+		world.server.script.push(LAST_CALL);
+		await takeSteps(pi, "one", switchTo("relay/auto"), "two", "three", switchTo(OWN), "four");
+		expect(notesIn(world.lastRequest)).toEqual([passed(OWN, CLAUDE), selected(CLAUDE, OWN)]);
+	},
+);
+
+before("0.80.3")("a steer in a tool loop does not end the run on the old model", async (world) => {
+	const pi = await world.start(withOwnStream(world));
+	const before = () => pi.select(OWN).then(() => pi.send("steer", { message: "steer" }));
+	world.server.script.push(world.readStep(100, { before }));
+	await pi.prompt("one", "two");
+	expect(outline(world.lastRequest).slice(-4)).toEqual(["steer", "assistant", selected(CLAUDE, OWN), "two"]);
 });
 
 for (const provider of ["chat", "lab"]) {

@@ -46,9 +46,12 @@ export function withExtensions(...extensions) {
 /** Options for `world.start` that set a cap. */
 export const withCap = (size) => ({ args: ["--context-cap", size] });
 
-/** The model of the fixture own-stream.ts, and the options for `world.start` that load it. */
+/** The model of the fixture own-stream.ts, and the options for `world.start` that load it and any `others`. */
 export const OWN = "own/model";
-export const withOwnStream = (world) => ({ also: [fixture("own-stream.ts")], env: { SERVER: world.server.url } });
+export const withOwnStream = (world, ...others) => ({
+	also: [fixture("own-stream.ts"), ...others],
+	env: { SERVER: world.server.url },
+});
 
 /** A step for `takeSteps` that switches to `model`. */
 export const switchTo = (model) => ({ model });
