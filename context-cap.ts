@@ -275,13 +275,14 @@ function messagesToSummarise(messages: Message[], keepRecentTokens: number): Mes
  * threshold.
  *
  * A compaction that removes less than half the minimum growth is not worth a summary request and an empty cache. And
- * unless its request would pass the cap, the prompt brings a compaction forward only if the minimum growth is already
- * there: above the baseline, and above what pi would keep. Otherwise pi compacts after the prompt's run.
+ * the prompt brings a compaction forward only if the minimum growth is already there (above the baseline, and above
+ * what pi would keep), or if its request would leave no margin under the cap for a tool result or a low estimate.
  */
 function isWorthCompacting(old: Message[], tokens: number, incoming: number, baseline: number, plan: Plan): boolean {
 	const removed = estimateTokens(old);
 	const hasGrown = Math.min(tokens - baseline, removed) >= plan.stretch;
-	return removed >= plan.stretch / 2 && (tokens > plan.threshold || tokens + incoming > plan.window || hasGrown);
+	const limit = plan.window - Math.max((plan.window - plan.threshold) / 2, incoming / 5);
+	return removed >= plan.stretch / 2 && (tokens > plan.threshold || tokens + incoming > limit || hasGrown);
 }
 
 /**
@@ -1120,7 +1121,7 @@ type Delivery = () => Promise<unknown>;
  * compaction, and on pi 1.2.0 or later, every message goes straight through.
  */
 class Inbox {
-	/** The prompt that has passed the `input` hook and whose run has not started. The cap makes room for it. */
+	/** The prompts that have passed the `input` hook and whose run has not started. The cap makes room for them. */
 	prompt: Message[] = [];
 	/** Set when the session closes, so that a waiting message does not start a run that nobody can see or stop. */
 	isClosed = false;
@@ -1465,7 +1466,8 @@ class SessionCap {
 	}
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {
-		if (!this.session.isStreaming) this.inbox.prompt = [userMessage([{ type: "text", text }, ...images])];
+		const isOnlyQueued = this.session.isStreaming || (this.inbox.queueing && !this.inbox.current);
+		if (!isOnlyQueued) this.inbox.prompt.push(userMessage([{ type: "text", text }, ...images]));
 	}
 
 	onBeforeAgentStart(): Promise<void> {

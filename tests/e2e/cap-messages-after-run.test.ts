@@ -155,7 +155,7 @@ onBoth("messages that wait for a compaction that fails are sent all the same", a
 	expectKept(world, MESSAGES);
 });
 
-before("0.75.4")("a message that still waits when its session closes is refused, and starts no run", async (world) => {
+onBoth("a steer or follow-up to the idle pi after a compaction goes out with the next prompt", async (world) => {
 	const pi = await world.start(withCap("100k"));
 	await fillNearThreshold(world, pi);
 	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);

@@ -122,3 +122,16 @@ onCurrent(
 		expect(world.largestRequestSize).toBeLessThan(60_000);
 	},
 );
+
+onCurrent(
+	"a prompt brings no compaction forward before the minimum growth, however much it would remove",
+	async (world) => {
+		const pi = await world.start(withCap("100k"));
+		await pi.prompt(filler(20_000), filler(45_000), filler(12_000));
+		await pi.send("compact");
+		// pi has kept 57k. After 10k more, it could summarise the 45k, and the last prompt passes the threshold.
+		await pi.prompt(filler(10_000), filler(19_000));
+		expect(world.lastRequest.tokens).toBeWithin(83_616, 90_000);
+		expect(pi.compactions()).toBe(2);
+	},
+);

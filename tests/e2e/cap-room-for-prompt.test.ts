@@ -5,7 +5,7 @@ import { filler, prompts } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CONTEXT_CAP } from "../support/world.ts";
 
-const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 
 for (const flag of ["quick-input", "slow-input"]) {
 	onBoth(`pi compacts before a large paste, beside an extension with ${flag}`, async (world) => {
@@ -20,6 +20,41 @@ for (const flag of ["quick-input", "slow-input"]) {
 		expect(await pi.footerWindow()).toBe(100_000);
 	});
 }
+
+for (const [cap, paste] of [[100_000, 54_000], [200_000, 146_000]]) {
+	onCurrent(`a paste of ${paste} stays under a cap of ${cap}, although its estimate is low`, async (world) => {
+		world.server.traits.count = (text) => Math.ceil(text.length / 3.5);
+		const pi = await world.start(withCap(`${cap}`));
+		await pi.prompt(...prompts(9, 4000), filler(paste));
+		expect(world.largestRequestSize).toBeLessThan(cap);
+		expect(await pi.command("/context-cap cost")).toMatch(new RegExp(` ${pi.compactions()} .* in force`));
+	});
+}
+
+onBoth("a prompt that would just fit under the cap leaves room for a tool result", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(filler(15_000), filler(58_000));
+	world.server.script.push(world.readStep(7000));
+	await pi.prompt(filler(20_000));
+	expect(world.largestRequestSize).toBeLessThan(100_000);
+});
+
+onCurrent("pi compacts before a paste that a steer follows in the same tick", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt("/do-flag slow-input", ...prompts(2, 35_000));
+	await Promise.all([pi.send("prompt", { message: filler(45_000) }), pi.send("steer", { message: "more" })]);
+	await pi.settle();
+	expect(world.largestRequestSize).toBeLessThan(100_000);
+});
+
+onCurrent("a steer that waits on an idle pi counts once", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(...prompts(2, 30_000));
+	await pi.send("steer", { message: filler(15_000, "steer") });
+	await pi.prompt("/do-turn go");
+	expect(world.lastRequest.parts.at(-1).text).toStartWith("steer");
+	expect(pi.compactionsStarted()).toBe(0);
+});
 
 onBoth("pi compacts before a large prompt that a command sends", async (world) => {
 	const pi = await world.start(withCap("100k"));
