@@ -1102,6 +1102,9 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 
 /** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
 const HOOK_WAIT_MS = 3000;
+const CLOSED = "the session was closed while this message waited for a compaction";
+/** An event on `process`, sent after all `session_start` hooks. The last session's copy of this file listens for it. */
+const NEW_SESSION = `${NAME}:new-session`;
 
 /** Gives one message to pi, by calling the session method that was overridden. */
 type Delivery = () => Promise<unknown>;
@@ -1123,7 +1126,7 @@ type Delivery = () => Promise<unknown>;
 class Inbox {
 	/** The prompts that have passed the `input` hook and whose run has not started. The cap makes room for them. */
 	prompt: Message[] = [];
-	/** Set when the session closes, so that a waiting message does not start a run that nobody can see or stop. */
+	/** Whether the session closed while a message waited. That message must not start a run that nobody can see. */
 	isClosed = false;
 	/** The newest message that pi has not yet started, queued or refused. */
 	current?: Delivery;
@@ -1195,7 +1198,7 @@ class Inbox {
 		this.current = deliver;
 		try {
 			if (this.mustWait) await this.wait();
-			if (this.isClosed) throw new Error("the session was closed while this message waited for a compaction");
+			if (this.isClosed) throw new Error(CLOSED);
 			return await deliver();
 		} finally {
 			// No `agent_start` follows a message that pi queued or refused, or that another extension handled.
@@ -1234,9 +1237,14 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 	yield overrideMethods(session, {
 		prompt(text: string, options?: Pi.PromptOptions) {
 			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
+			// pi calls this after any compaction ahead of the prompt, just before it starts the run.
+			const preflightResult: Pi.PromptOptions["preflightResult"] = (result) => {
+				if (inbox.isClosed) throw new Error(CLOSED);
+				options?.preflightResult?.(result);
+			};
 			// A prompt that has waited may find pi streaming, and pi would then refuse it without a `streamingBehavior`.
-			const streamingBehavior = options?.streamingBehavior ?? "steer";
-			return inbox.send(() => super.prompt(text, inbox.isHolding ? { ...options, streamingBehavior } : options));
+			const behavior = () => options?.streamingBehavior ?? (inbox.isHolding ? "steer" : undefined);
+			return inbox.send(() => super.prompt(text, { ...options, preflightResult, streamingBehavior: behavior() }));
 		},
 		steer(text: string, ...rest: unknown[]) {
 			return queue(text, () => super.steer(text, ...rest));
@@ -1478,7 +1486,10 @@ class SessionCap {
 	}
 
 	onShutdown({ reason }: Pi.SessionShutdownEvent, ctx: Pi.ExtensionContext): void {
-		this.inbox.isClosed = reason !== "reload";
+		this.inbox.isClosed = reason !== "reload" && this.inbox.isHolding;
+		// pi 0.73.1 would finish the compaction, and its terminal would drop every prompt until then. So abort it, but only
+		// once the next session has been drawn, which would erase the error for the waiting message.
+		if (this.inbox.isClosed) process.once(NEW_SESSION, () => setTimeout(() => this.session.abortCompaction(), 100));
 		this.stop();
 		refreshFooter(this.session, ctx);
 	}
@@ -1535,6 +1546,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.on("session_start", (_event, ctx) => withCap(ctx));
+	pi.on("resources_discover", () => void process.emit(NEW_SESSION as never));
 	pi.on("agent_start", (_event, ctx) => withCap(ctx));
 	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
 	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));

@@ -157,12 +157,29 @@ onBoth("messages that wait for a compaction that fails are sent all the same", a
 
 onBoth("a steer or follow-up to the idle pi after a compaction goes out with the next prompt", async (world) => {
 	const pi = await world.start(withCap("100k"));
+	for (const way of ["steer", "follow_up"]) {
+		await fillNearThreshold(world, pi);
+		await pi.prompt("go on");
+		expect(pi.compactions(), way).toBe(1);
+		await pi.send(way, { message: "queued" });
+		await Promise.all([pi.prompt("next"), until(() => requestsWith(world, "queued").length)]);
+		expect(outline(world.lastRequest).filter((text) => /next|queued/.test(text)), way).toEqual(["next", "queued"]);
+		await world.newSession(pi);
+	}
+});
+
+onBoth("a program's steer from inside compaction_end gets its reply with no further prompt", async (world) => {
+	const pi = await world.start({ ...withCap("100k"), also: [fixture("steer-at-compaction-end.ts")] });
 	await fillNearThreshold(world, pi);
-	await Promise.all([pi.next("compaction_start"), pi.send("prompt", { message: "go on" })]);
-	const refusal = pi.send("prompt", { message: "first" }).catch(({ message }) => message);
-	await pi.send("new_session");
-	expect(await refusal).toContain("the session was closed");
-	expect(requestsWith(world, "first")).toEqual([]);
+	await pi.prompt("go on");
+	await until(() => requestsWith(world, "first").length);
+	expect(outline(world.lastRequest).at(-1)).toBe("first");
+});
+
+onBoth("a prompt that is sent in answer to agent_end is accepted", async (world) => {
+	const pi = await world.start();
+	for (let n = 0; n < 20; n++) await Promise.all([pi.next("agent_end"), pi.send("prompt", { message: "go on" })]);
+	expect(world.answered).toHaveLength(20);
 });
 
 before("0.75.4")("far from the threshold, sendMessage does not wait for an agent_end hook", async (world) => {
