@@ -1256,8 +1256,8 @@ function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): 
 			const deliver = () => super.sendCustomMessage(message, options);
 			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(deliver) : deliver();
 		},
-		// From 0.87.0, this is pi's last look at its queue after a run. Any `input` hook, ours included, can delay a message
-		// from `compaction_end` until just after it. An `agent_before_settle` hook could pause too, but stops cache warming.
+		// pi's last look at its queue after a run (from 0.87.0). Any `input` hook, ours included, can delay a message sent
+		// at `compaction_end` until just after it. An `agent_before_settle` hook could pause too, but stops cache warming.
 		_runBeforeSettleBoundary(...args: unknown[]) {
 			const look = () => super._runBeforeSettleBoundary(...args);
 			return inbox.current || inbox.queueing ? sleep(0).then(look) : look();
@@ -1357,7 +1357,7 @@ class SessionCap {
 	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
 	private failure?: Baseline;
 	private hasBeenChecked = false;
-	hasStopped = false;
+	stoppedBy?: "shutdown" | "error";
 	/** Whether a compaction is under way. pi's own `isCompacting` is also true during a /tree jump. */
 	isCompacting = false;
 
@@ -1375,17 +1375,17 @@ class SessionCap {
 		if (notice) show(ctx, notice, "info");
 	}
 
-	stop(): void {
+	private stop(cause: SessionCap["stoppedBy"]): void {
 		for (const undo of this.undos.splice(0)) undo();
-		this.hasStopped = true;
+		this.stoppedBy = cause;
 	}
 
 	/** Runs `action` unless the cap has stopped. An error means that pi's internals have changed: warn, and stop. */
 	guard<T>(action: () => T): T | undefined {
 		try {
-			return this.hasStopped ? undefined : action();
+			return this.stoppedBy ? undefined : action();
 		} catch (error) {
-			this.stop();
+			this.stop("error");
 			showUnsupported(this.warnings.screen, error);
 		}
 	}
@@ -1490,7 +1490,7 @@ class SessionCap {
 		// pi 0.73.1 would finish the compaction, and its terminal would drop every prompt until then. So abort it, but only
 		// once the next session has been drawn, which would erase the error for the waiting message.
 		if (this.inbox.isClosed) process.once(NEW_SESSION, () => setTimeout(() => this.session.abortCompaction(), 100));
-		this.stop();
+		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
 	}
 
@@ -1517,7 +1517,7 @@ function startCap(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): SessionCap | u
 }
 
 function runCommand(pi: Pi.ExtensionAPI, cap: SessionCap | undefined, word: string, ctx: Pi.ExtensionContext): void {
-	if (!cap || cap.hasStopped) return show(ctx, UNSUPPORTED, "info");
+	if (!cap || cap.stoppedBy) return show(ctx, UNSUPPORTED, "info");
 	if (word && word !== "cost") {
 		const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
 		const size = word === "reset" ? null : readOrShowError(ctx, () => parseSize(word), usage);
@@ -1539,6 +1539,8 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	function withCap<T>(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => T): T | undefined {
 		try {
 			const cap = capOf(ctx);
+			// Without the inbox, our `input` hook could strand a message. An old pi cannot remove a hook, and has no need to.
+			if (!cap || cap.stoppedBy === "error") removeInputHook?.();
 			return cap?.guard(() => action?.(cap));
 		} catch {
 			// `ctx` throws once its session has been disposed. There is nothing left to cap.
@@ -1550,7 +1552,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("agent_start", (_event, ctx) => withCap(ctx));
 	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
 	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));
-	pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
+	const removeInputHook = pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
 	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onBeforeAgentStart()));
 	pi.on("session_shutdown", (event, ctx) => {
 		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));

@@ -71,6 +71,12 @@ const MOMENTS = {
 		ways: ["one prompt"],
 		declare: onCurrent,
 	},
+	"after a run on a pi that defeats the cap": {
+		compact: afterRun(190_000),
+		launch: { model: "lab/claude-small", also: [fixture("later-pi.ts")], env: { CHANGE: "read-only settings" } },
+		ways: ["one prompt"],
+		declare: onCurrent,
+	},
 	"after a run beside another input hook": {
 		compact: afterRun(50_000),
 		launch: { ...CAPPED, also: [fixture("empty-input-hook.ts")] },
