@@ -4,10 +4,12 @@ import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
 import { CHAT, CLAUDE, CONTEXT_CAP, GEMINI, GLOBAL_CAP_FILE, GPT } from "../support/world.ts";
 
-const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, before } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI]) {
-	onBoth(`pi compacts at the cap and not before, on ${model}`, async (world) => {
+	// From 1.2.0, same-as-bare-pi.test.ts covers CLAUDE.
+	const declare = model === CLAUDE ? before("1.2.0") : onBoth;
+	declare(`pi compacts at the cap and not before, on ${model}`, async (world) => {
 		world.write(GLOBAL_CAP_FILE, { cap: "100k", matchPatterns: ["*"] });
 		const pi = await world.start({ model });
 		await pi.prompt(...prompts(4, 19_000));

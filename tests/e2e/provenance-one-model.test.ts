@@ -4,10 +4,11 @@ import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, PROVENANCE } from "../support/world.ts";
 
-const { onBoth } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("relay.ts"));
+const { onBoth, before } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("relay.ts"));
 const RELAY = "relay/auto";
 
-onBoth("with one model, requests are byte for byte pi's own", async (world) => {
+// From 1.2.0, same-as-bare-pi.test.ts covers this.
+before("1.2.0")("with one model, requests are byte for byte pi's own", async (world) => {
 	const talk = async (extensions) => {
 		const pi = await world.start({ extensions });
 		world.server.script.push(world.readStep(100), {}, { fail: 400 });
