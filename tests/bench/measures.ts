@@ -94,8 +94,7 @@ export async function hookCost(release, extensions, messages, { text = "Some tex
 	const warm = laps.slice(5);
 	// A garbage collection during a prompt hides how much it allocated.
 	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
-	const medianOf = (key) => median(warm.map((lap) => lap[key]));
-	return { ms: medianOf("ms"), settleMs: medianOf("settleMs"), kB: median(allocated) };
+	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
 }
 
 /** Milliseconds until `/context-cap cost` has answered, on a branch of that many messages. */

@@ -80,25 +80,19 @@ for (const release of [CURRENT, OLD]) {
 		const added = async (...args) => {
 			const costs = await forEachSet((set) => hookCost(release, set, ...args));
 			const [bare] = costs;
-			return costs.map(({ ms, settleMs, kB }) => ({
-				ms: ms - bare.ms,
-				settleMs: settleMs - bare.settleMs,
-				kB: kB - bare.kB,
-			}));
+			return costs.map(({ ms, kB }) => ({ ms: ms - bare.ms, kB: kB - bare.kB }));
 		};
 		const rounds = [];
 		for (let round = 0; round < ROUNDS; round++) rounds.push(await added(20_000));
 		const [small, wordy] = [await added(2_000), await added(2_000, { text: "Some text.".repeat(20) })];
 		const row = (cell) => ["", cell(1), cell(2)];
-		const large = (set, unit) => rounds.map((costs) => costs[set][unit]);
-		print(`Hook time added at 20,000 messages, ms, ${ROUNDS} rounds`, row((set) => spread(large(set, "ms"))));
-		print("  / the published pair's", row((set) => median(large(set, "ms")) / median(large(1, "ms"))));
-		print("  / that at 2,000 messages (10 is linear)", row((set) => median(large(set, "ms")) / small[set].ms));
+		const large = (set) => rounds.map((costs) => costs[set].ms);
+		print(`Hook time added at 20,000 messages, ms, ${ROUNDS} rounds`, row((set) => spread(large(set))));
+		print("  / the published pair's", row((set) => median(large(set)) / median(large(1))));
+		print("  / that at 2,000 messages (10 is linear)", row((set) => median(large(set)) / small[set].ms));
 		print("Hook allocation at 2,000 messages, kB", row((set) => small[set].kB.toFixed(0)));
 		print("  with 20 times the text / without (1 copies none)", row((set) => wordy[set].kB / small[set].kB));
 		if (release === CURRENT) {
-			print("Time added after each run at 20,000 messages, ms", row((set) => spread(large(set, "settleMs"))));
-			print("  at 2,000 messages", row((set) => small[set].settleMs.toFixed(1)));
 			for (const router of ["router/pick", "openrouter/pick"]) {
 				const times = [];
 				for (let round = 0; round < ROUNDS; round++) {

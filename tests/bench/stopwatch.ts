@@ -12,7 +12,7 @@ const EVENTS = [
 
 export default function (pi) {
 	const isFirst = !globalThis.stopwatch;
-	const watch = globalThis.stopwatch ??= { ms: 0, settleMs: 0, bytes: 0 };
+	const watch = globalThis.stopwatch ??= { ms: 0, bytes: 0 };
 	const start = () => {
 		watch.heap = process.memoryUsage().heapUsed;
 		watch.since = performance.now();
@@ -35,17 +35,10 @@ export default function (pi) {
 		stop();
 		return _checkCompaction.apply(this, args);
 	};
-	// If any extension has an agent_before_settle hook, pi rebuilds the conversation for it. A stopwatch hook would cause
-	// that on bare pi too, so the whole step is timed instead.
-	const { _runBeforeSettleBoundary } = AgentSession.prototype;
-	AgentSession.prototype._runBeforeSettleBoundary = function () {
-		const since = performance.now();
-		return _runBeforeSettleBoundary.call(this).finally(() => watch.settleMs += performance.now() - since);
-	};
 	pi.registerCommand("lap", {
 		handler(_, ctx) {
 			ctx.ui.notify(JSON.stringify(watch));
-			Object.assign(watch, { ms: 0, settleMs: 0, bytes: 0, collected: false });
+			Object.assign(watch, { ms: 0, bytes: 0, collected: false });
 		},
 	});
 }
