@@ -6,6 +6,7 @@ import process from "node:process";
 import { withCap, withExtensions } from "../support/e2e.ts";
 import { seeded } from "../support/random.ts";
 import { filler, tokensOf } from "../support/server.ts";
+import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
 const TIMER_PROMPT = fixture("timer-prompt.ts");
@@ -38,6 +39,8 @@ const STEPS = {
 	"a prompt from a timer at agent_end": async (side, size) => {
 		await side.pi.prompt("/prompt-after-runs 3");
 		await run(side, reply(size), reply(size));
+		// pi is idle for a moment between these runs. It refuses the prompt if it is compacting, and that ends them.
+		await until(() => side.pi.ofType("agent_settled").length > 3 || side.pi.ofType("extension_error").length);
 		await side.pi.prompt("/prompt-after-runs 0");
 	},
 	// If pi warms the cache at all, it does so every second.
