@@ -281,8 +281,8 @@ function messagesToSummarise(messages: Message[], keepRecentTokens: number): Mes
 function isWorthCompacting(old: Message[], tokens: number, incoming: number, baseline: number, plan: Plan): boolean {
 	const removed = estimateTokens(old);
 	const hasGrown = Math.min(tokens - baseline, removed) >= plan.stretch;
-	const limit = plan.window - Math.max((plan.window - plan.threshold) / 2, incoming / 5);
-	return removed >= plan.stretch / 2 && (tokens > plan.threshold || tokens + incoming > limit || hasGrown);
+	const lacksMargin = tokens + incoming > plan.window - Math.max((plan.window - plan.threshold) / 2, incoming / 5);
+	return removed >= plan.stretch / 2 && (tokens > plan.threshold || hasGrown || lacksMargin);
 }
 
 /**
@@ -1125,7 +1125,7 @@ type Delivery = () => Promise<unknown>;
  */
 class Inbox {
 	/** The prompts that have passed the `input` hook and whose run has not started. The cap makes room for them. */
-	prompt: Message[] = [];
+	prompts: Message[] = [];
 	/** Whether the session closed while a message waited. That message must not start a run that nobody can see. */
 	isClosed = false;
 	/** The newest message that pi has not yet started, queued or refused. */
@@ -1151,7 +1151,7 @@ class Inbox {
 	get isHolding(): boolean {
 		if (this.held) return true;
 		// A prompt has no `current` if the cap was attached only during its `input` hook.
-		if (this.hasCompactedSinceRun) return this.current !== undefined || this.prompt.length > 0;
+		if (this.hasCompactedSinceRun) return this.current !== undefined || this.prompts.length > 0;
 		return this.current !== undefined && this.mustWait;
 	}
 
@@ -1209,7 +1209,7 @@ class Inbox {
 
 	private releaseNext(): void {
 		this.current = undefined;
-		this.prompt = [];
+		this.prompts = [];
 		const startNext = this.held?.shift();
 		if (startNext) startNext();
 		else this.held = undefined;
@@ -1276,10 +1276,10 @@ function nextQueuedMessages(session: Pi.AgentSession, hasPrompt: boolean): reado
 }
 
 /** The size of what joins the conversation just after pi's check. */
-function incomingTokens(session: Pi.AgentSession, prompt: Message[]): number {
+function incomingTokens(session: Pi.AgentSession, prompts: Message[]): number {
 	// Under a virtual model, pi checks again once those messages have joined and the physical model is known.
 	if (session.model?.api === VIRTUAL_API) return 0;
-	return estimateTokens([...prompt, ...nextQueuedMessages(session, prompt.length > 0).map(userMessage)]);
+	return estimateTokens([...prompts, ...nextQueuedMessages(session, prompts.length > 0).map(userMessage)]);
 }
 
 // ---- The extension ----
@@ -1421,7 +1421,7 @@ class SessionCap {
 		const { messages, sessionManager } = this.session;
 		const baseline = currentBaseline(messages, planFor(settings).threshold, this.failure);
 		const plan = planFor(settings, baseline.tokens);
-		const incoming = incomingTokens(this.session, this.inbox.prompt);
+		const incoming = incomingTokens(this.session, this.inbox.prompts);
 		const tokens = conversationSize(messages);
 		const status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
@@ -1448,7 +1448,7 @@ class SessionCap {
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
 	warnOfNewCap(): void {
 		const status = this.status();
-		const isRunning = this.session.isStreaming || this.inbox.prompt.length > 0;
+		const isRunning = this.session.isStreaming || this.inbox.prompts.length > 0;
 		const situation = this.isCompacting ? "compacting" : isRunning ? "running" : "idle";
 		if (status) this.warn(status, newCapWarning(status, situation));
 	}
@@ -1475,12 +1475,12 @@ class SessionCap {
 
 	onInput({ text, images = [] }: Pi.InputEvent): void {
 		const isOnlyQueued = this.session.isStreaming || (this.inbox.queueing && !this.inbox.current);
-		if (!isOnlyQueued) this.inbox.prompt.push(userMessage([{ type: "text", text }, ...images]));
+		if (!isOnlyQueued) this.inbox.prompts.push(userMessage([{ type: "text", text }, ...images]));
 	}
 
 	onBeforeAgentStart(): Promise<void> {
 		// pi checks before every prompt that follows a reply. If that check bypassed our proxy, the cap has no effect.
-		const followsReply = this.inbox.prompt.length > 0 && this.session.messages.some(({ role }) => role === "assistant");
+		const followsReply = this.inbox.prompts.length > 0 && this.session.messages.some((m) => m.role === "assistant");
 		if (followsReply && !this.hasBeenChecked) throw new Error("pi never asked the extension when to compact");
 		return this.inbox.onBeforeAgentStart();
 	}
@@ -1488,7 +1488,7 @@ class SessionCap {
 	onShutdown({ reason }: Pi.SessionShutdownEvent, ctx: Pi.ExtensionContext): void {
 		this.inbox.isClosed = reason !== "reload" && this.inbox.isHolding;
 		// pi 0.73.1 would finish the compaction, and its terminal would drop every prompt until then. So abort it, but only
-		// once the next session has been drawn, which would erase the error for the waiting message.
+		// after pi has drawn the next session. That drawing would erase an earlier error for the waiting message.
 		if (this.inbox.isClosed) process.once(NEW_SESSION, () => setTimeout(() => this.session.abortCompaction(), 100));
 		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
