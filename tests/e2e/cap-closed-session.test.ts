@@ -10,7 +10,6 @@ import { CONTEXT_CAP, fixture, PROVENANCE } from "../support/world.ts";
 const { before } = withExtensions(CONTEXT_CAP, PROVENANCE, TEST_COMMANDS);
 const REFUSAL = "the session was closed while this message waited for a compaction";
 const ENDLESS_SUMMARY = { before: () => new Promise(() => {}) };
-const summaryRequest = (world) => until(() => world.server.requests.some(({ isSummary }) => isSummary), "a summary");
 const promptsSent = (world) => world.turns.map((request) => outline(request).at(-1));
 
 for (const [command, flag] of [["new_session", "slow-run"], ["clone", "quick-run"]]) {
@@ -20,7 +19,7 @@ for (const [command, flag] of [["new_session", "slow-run"], ["clone", "quick-run
 		world.server.summaryScript.push(ENDLESS_SUMMARY);
 		const send = (message) => pi.send("prompt", { message }).catch((error) => error.message);
 		const paste = send(filler(15_000, "paste"));
-		await summaryRequest(world);
+		await world.summaryRequested();
 		const second = send("second");
 		await pi.send(command);
 		for (const outcome of [paste, second]) expect(await outcome).toContain(REFUSAL);
@@ -52,7 +51,7 @@ before("0.75.4")(
 		await pi.type("two\r", "The end.");
 		world.server.summaryScript.push(ENDLESS_SUMMARY);
 		await pi.type(`\x1b[200~${filler(15_000, "paste")}\x1b[201~\r`, "ompacting");
-		await summaryRequest(world);
+		await world.summaryRequested();
 		await pi.type("/new\r", "New session started");
 		await pi.shows(REFUSAL);
 		expect(pi.drawn().lastIndexOf(REFUSAL)).toBeGreaterThan(pi.drawn().lastIndexOf("New session started"));

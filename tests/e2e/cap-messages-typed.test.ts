@@ -88,7 +88,7 @@ async function typeDuringSummary(world, pi, compact, steps) {
 	const summary = Promise.withResolvers();
 	world.server.summaryScript.push({ before: () => summary.promise });
 	await compact(world, pi);
-	await until(() => world.server.requests.some(({ isSummary }) => isSummary), "the summary request");
+	await world.summaryRequested();
 	for (const { keys, shown } of steps) await pi.type(keys, shown);
 	summary.resolve();
 }

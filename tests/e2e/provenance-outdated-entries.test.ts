@@ -101,8 +101,8 @@ before("0.80.3")(
 
 before("0.80.3")("a steer in a tool loop does not end the run on the old model", async (world) => {
 	const pi = await world.start(withOwnStream(world));
-	const before = () => pi.select(OWN).then(() => pi.send("steer", { message: "steer" }));
-	world.server.script.push(world.readStep(100, { before }));
+	const switchAndSteer = () => pi.select(OWN).then(() => pi.send("steer", { message: "steer" }));
+	world.server.script.push(world.readStep(100, { before: switchAndSteer }));
 	await pi.prompt("one", "two");
 	expect(outline(world.lastRequest).slice(-4)).toEqual(["steer", "assistant", selected(CLAUDE, OWN), "two"]);
 });

@@ -5,6 +5,7 @@ import { dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { Rpc } from "./rpc.ts";
 import { filler, startServer } from "./server.ts";
+import { until } from "./until.ts";
 
 export const ROOT = resolve(import.meta.dir, "../..");
 export const PROVENANCE = join(ROOT, "provenance.ts");
@@ -118,6 +119,11 @@ export class World {
 
 	get lastRequest() {
 		return this.turns.at(-1);
+	}
+
+	/** Waits until the server has received a summary request. */
+	summaryRequested() {
+		return until(() => this.server.requests.some(({ isSummary }) => isSummary), "a summary request");
 	}
 
 	/**
