@@ -16,7 +16,7 @@ const summaryOf = (...keys) => ({ summaries: new Map([["compactionSummary 1", { 
 function testNotes(name, to, expected, { config = {}, summaries = new Map(), sendsReasoning } = {}) {
 	test(`addNotes ${name}`, () => {
 		const messages = expected.filter((item) => typeof item !== "string").map(Object.freeze);
-		const history = { routed: new Set(), failures: new Map(), summaries, sendsReasoning };
+		const history = { routed: new Set(), summaries, sendsReasoning };
 		const add = (list) => addNotes(Object.freeze(list), author(to), parseConfig(JSON.stringify(config)), history);
 		const request = add(messages);
 		expect(request.map((message) => messages.includes(message) ? message : message.content)).toEqual(expected);
