@@ -510,7 +510,8 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
 	const exchanges: Exchange[] = [];
 	const switches: { selected: Author; time: number }[] = [];
 	const selectedAt = (at: number) => switches.findLast(({ time }) => time <= at)?.selected;
-	let previous: Message | undefined;
+	/** The message with the latest timestamp so far. If it is a tool result, the next reply is part of a tool loop. */
+	let newestMessage: Message | undefined;
 	let modelReadAt = 0;
 	for (const entry of entries) {
 		if (entry.type === "model_change") {
@@ -520,16 +521,35 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
 			const reply = entry.message;
 			// A reply's timestamp is the start of its request, so a switch while it streams counts only for the next one.
 			// Before 0.80.3, a switch in a tool loop waits for a new run, which a prompt or the new model's reply reveals.
-			const selectedInLoop = keepsModelInRun && previous?.role === "toolResult" && selectedAt(reply.timestamp);
-			if (!selectedInLoop || hasSameId(reply, selectedInLoop)) modelReadAt = reply.timestamp;
+			const selectedInLoop = keepsModelInRun && newestMessage?.role === "toolResult" && selectedAt(reply.timestamp);
+			const staysOnRunModel = selectedInLoop && !hasSameId(reply, selectedInLoop);
+			if (!staysOnRunModel) modelReadAt = reply.timestamp;
 			const selected = selectedAt(modelReadAt);
 			if (selected && isVisibleReply(reply, runtime) && hasAuthor(reply)) exchanges.push({ reply, selected });
 		}
 		// A steer does not end a run. Unlike a new prompt, it is older than the tool result before it.
-		if (entry.type === "message" && entry.message.timestamp >= (previous?.timestamp ?? 0)) previous = entry.message;
+		if (entry.type === "message" && entry.message.timestamp >= (newestMessage?.timestamp ?? 0)) {
+			newestMessage = entry.message;
+		}
 		if (entry.id === opening?.afterId) switches.push({ selected: opening.selection, time: 0 });
 	}
 	return { exchanges, lastSelected: switches.at(-1)?.selected };
+}
+
+/**
+ * Whether `reply` is the `selected` model's own, stored under the served model's name. See `restoreRequestedId`.
+ * `ownReply` is the last reply before it that the selected model gave as itself.
+ */
+function holdsServedName(reply: Reply, selected: Author, ownReply: Reply | undefined, runtime: RuntimeFacts): boolean {
+	const { openedAt = Infinity, hasOwnStream = () => true, mayHoldServedName, isInCatalog } = runtime;
+	if (hasSameId(reply, selected) || reply.provider !== selected.provider) return false;
+	// In an older reply, the id of another catalog model may come from a switch that pi did not record.
+	const mayBeSwitch = reply.timestamp < openedAt && isInCatalog?.(reply);
+	const isOwnStream = hasOwnStream(selected.provider);
+	if (!namesSameModel(reply, selected)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
+	// A dated id counts as such a switch only if pi had stored the selected model's own replies under the requested id.
+	if (mayBeSwitch && ownReply?.model === selected.model) return false;
+	return isOwnStream || reply.api === "anthropic-messages";
 }
 
 /**
@@ -547,25 +567,15 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
  * a reply from before the session was opened is no proof: it counts only for a model that never replies as itself.
  */
 function routingOf(entries: Pi.SessionEntry[], isVirtual: (model: Author) => boolean, runtime: RuntimeFacts): Routing {
-	const { sendsReasoning, openedAt = Infinity, hasOwnStream = () => true, mayHoldServedName, isInCatalog } = runtime;
+	const { sendsReasoning, openedAt = Infinity, hasOwnStream = () => true } = runtime;
 	const { exchanges, lastSelected } = readExchanges(entries, runtime);
 	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
 	/** For each selected model that has replied as itself, the last such reply. */
 	const ownReplies = new Map<string, Reply>();
 	const provenRouters = new Set<string>();
-	function holdsServedName(reply: Reply, selected: Author): boolean {
-		if (hasSameId(reply, selected) || reply.provider !== selected.provider || isVirtual(selected)) return false;
-		// In an older reply, the id of another catalog model may come from a switch that pi did not record.
-		const mayBeSwitch = reply.timestamp < openedAt && isInCatalog?.(reply);
-		const isOwnStream = hasOwnStream(selected.provider);
-		if (!namesSameModel(reply, selected)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
-		// A dated id counts as such a switch only if pi had stored the selected model's own replies under the requested id.
-		if (mayBeSwitch && ownReplies.get(keyOf(selected))?.model === selected.model) return false;
-		return isOwnStream || reply.api === "anthropic-messages";
-	}
 	for (const [index, { reply, selected }] of exchanges.entries()) {
 		const key = keyOf(selected);
-		const isRenamed = holdsServedName(reply, selected);
+		const isRenamed = holdsServedName(reply, selected, ownReplies.get(key), runtime) && !isVirtual(selected);
 		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selected.model);
 		const isRecent = reply.timestamp >= openedAt;
 		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected) && !provenRouters.has(key)) {
