@@ -2,9 +2,8 @@
  * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
  *
  * In its own session only, it lowers the token count at which pi compacts (the threshold) and the window that the
- * footer shows. Where an older pi would lose a message to a compaction, it makes that message wait. It changes no model
- * and no message, so no reply is cut short. The cost: each compaction needs a summary and empties the prompt cache.
- * Where a compaction cannot help, the conversation grows past the cap instead.
+ * footer shows. It changes no model and no message, so no reply is cut short. The cost: each compaction needs a summary
+ * and empties the prompt cache. Where a compaction cannot help, the conversation grows past the cap instead.
  *
  * Usage: pi -e context-cap.ts [--context-cap SIZE], or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -30,6 +29,7 @@
  *   Config, Shared   Reading the config files
  *   pi's internals   What it overrides in pi's session, and how that is undone. Start here to audit it
  *   The extension    One session's state, the hooks, and the command, which stores a size in the session
+ *   Old pi           Keeps pi before 1.2.0 from losing a message to a compaction. Skip it if your pi is newer
  */
 
 import { Buffer } from "node:buffer";
@@ -37,7 +37,6 @@ import { readFileSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import process from "node:process";
-import { setTimeout as sleep } from "node:timers/promises";
 import * as host from "@mariozechner/pi-coding-agent";
 import type * as Pi from "@earendil-works/pi-coding-agent";
 
@@ -271,17 +270,28 @@ function messagesToSummarise(messages: Message[], keepRecentTokens: number): Mes
 }
 
 /**
+ * The room that a request with an `incoming` prompt should leave under the cap. The reply may call a tool, whose result
+ * needs room: that is half of what lies above the threshold. And the prompt's size is only an estimate, which can be a
+ * fifth too low. For a long prompt, that is the greater risk.
+ */
+function safetyMargin({ window, threshold }: Plan, incoming: number): number {
+	const forToolResult = (window - threshold) / 2;
+	const forLowEstimate = incoming / 5;
+	return Math.max(forToolResult, forLowEstimate);
+}
+
+/**
  * Whether to summarise the `old` messages of a conversation of `tokens`, which with the `incoming` prompt is over the
  * threshold.
  *
  * A compaction that removes less than half the minimum growth is not worth a summary request and an empty cache. And
  * the prompt brings a compaction forward only if the minimum growth is already there (above the baseline, and above
- * what pi would keep), or if its request would leave no margin under the cap for a tool result or a low estimate.
+ * what pi would keep), or if its request would not leave the safety margin.
  */
 function isWorthCompacting(old: Message[], tokens: number, incoming: number, baseline: number, plan: Plan): boolean {
 	const removed = estimateTokens(old);
 	const hasGrown = Math.min(tokens - baseline, removed) >= plan.stretch;
-	const lacksMargin = tokens + incoming > plan.window - Math.max((plan.window - plan.threshold) / 2, incoming / 5);
+	const lacksMargin = tokens + incoming > plan.window - safetyMargin(plan, incoming);
 	return removed >= plan.stretch / 2 && (tokens > plan.threshold || hasGrown || lacksMargin);
 }
 
@@ -300,8 +310,9 @@ function baselineAfterCompaction(messages: Message[], usualThreshold: number): B
 	const first = time ? messages.findIndex((message) => hasUsageAfter(message, time)) : -1;
 	if (first < 0) return { tokens: 0, time, isFailure: false };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
-	const promptTokens = estimateTokens(messages.slice(previous + 1, first).filter(({ role }) => role === "user"));
-	return { tokens: baselineTokens(requestSize(messages[first]), promptTokens, usualThreshold), time, isFailure: false };
+	const prompts = messages.slice(previous + 1, first).filter(({ role }) => role === "user" || role === "custom");
+	const tokens = baselineTokens(requestSize(messages[first]), estimateTokens(prompts), usualThreshold);
+	return { tokens, time, isFailure: false };
 }
 
 /** The baseline of the last compaction or `failure`, whichever is newer, lowered to the smallest request since. */
@@ -951,6 +962,8 @@ function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "
 // ---- pi's internals: reaching the session ----
 
 type Undo = () => void;
+/** Changes a session. Each step yields a function that undoes it, so that it can be undone if a later step throws. */
+type Attachment = (session: Pi.AgentSession, cap: SessionCap) => Iterable<Undo>;
 
 /**
  * pi does not give an extension its `AgentSession`. But `ctx.getContextUsage()` calls a method of that session, so this
@@ -1001,14 +1014,6 @@ function overrideSettings(session: Pi.AgentSession, getCompactionSettings: (mode
 	return () => session.settingsManager === proxy && Object.assign(session, { settingsManager });
 }
 
-/**
- * Before 0.75.4, pi handles a run's events in this chain of promises: it calls the hooks, stores the messages, and at
- * the end compacts. The chain can still be at work when `prompt()` has returned and `isStreaming` is false.
- */
-function eventQueueOf(session: Pi.AgentSession): Promise<void> | undefined {
-	return Reflect.get(session, "_agentEventQueue");
-}
-
 type CompactionSettings = Pick<CapSettings, "enabled" | "reserveTokens" | "keepRecentTokens">;
 
 /**
@@ -1035,8 +1040,7 @@ function refreshFooter(session: Pi.AgentSession, ctx: Pi.ExtensionContext): void
 // ---- pi's internals: making pi compact at the cap ----
 
 /**
- * Makes the session ask `cap` when to compact and which window to show. Each step yields a function that undoes it, so
- * that the earlier steps can be undone if a later one throws.
+ * Makes the session ask `cap` when to compact and which window to show.
  *
  * At each check, pi reads its settings, and compacts if tokens > window - reserveTokens. A reserve larger than the
  * window therefore forces a compaction. With a native window of 1,000,000 and a cap of 200,000:
@@ -1048,27 +1052,18 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	const { settingsManager } = session;
 	let routedTo: Model | undefined;
 	let compactionsStarted = 0;
-	// Before 0.75.4, pi may store a message long after it joined the conversation. A compaction reloads the conversation
-	// from the session file, which would drop that message. So the cap forces none until pi has caught up.
-	let newestMessageEnd: object | undefined;
-	const handledMessageEnds = new WeakSet<object>();
-	const hasUnstoredMessage = () => newestMessageEnd !== undefined && !handledMessageEnds.has(newestMessageEnd);
 
 	yield overrideSettings(session, (selected) => {
 		const dueStatus = cap.guard(() => cap.onCheck(routedTo));
 		const settings = settingsManager.getCompactionSettings(selected);
-		if (!dueStatus || session.isCompacting || hasUnstoredMessage()) return settings;
+		if (!dueStatus || session.isCompacting) return settings;
 		// pi passes this object on to the compaction and to other extensions, which size the summary by its reserve. So
 		// the getter gives the true reserve again as soon as a compaction has started.
 		const startedBefore = compactionsStarted;
 		const get = () => compactionsStarted === startedBefore ? dueStatus.native + 1 : settings.reserveTokens;
 		return Object.defineProperty({ ...settings }, "reserveTokens", { get });
 	});
-	yield session.agent.subscribe((event) => {
-		if (event.type === "message_end" && eventQueueOf(session)) newestMessageEnd = event;
-	});
 	yield session.subscribe((event) => {
-		if (event.type === "message_end") handledMessageEnds.add(event);
 		if (event.type === "compaction_end") cap.guard(() => cap.onCompactionEnd(event));
 		if (event.type !== "compaction_start") return;
 		compactionsStarted++;
@@ -1080,6 +1075,10 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 			const usage = super.getContextUsage();
 			const window = usage && cap.guard(() => cap.window());
 			return window ? { ...usage, contextWindow: window, percent: usage.tokens && 100 * usage.tokens / window } : usage;
+		},
+		// From 1.2.0, this is handed whatever starts a run, as pi will send it, and makes the check ahead of that run.
+		_prepareRun(trigger: Trigger, ...rest: unknown[]) {
+			return cap.makeRoomFor(trigger, () => super._prepareRun(trigger, ...rest));
 		},
 		// From 0.99.0, this argument is the only place that shows which model a virtual model has just chosen.
 		_exceedsCompactionThreshold(model: Model, ...rest: unknown[]) {
@@ -1098,171 +1097,41 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 	});
 }
 
-// ---- pi's internals: keeping messages safe from a compaction ----
-
-/** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
-const HOOK_WAIT_MS = 3000;
-const CLOSED = "the session was closed while this message waited for a compaction";
-/** An event on `process`, sent after all `session_start` hooks. The last session's copy of this file listens for it. */
-const NEW_SESSION = `${NAME}:new-session`;
-
-/** Gives one message to pi, by calling the session method that was overridden. */
-type Delivery = () => Promise<unknown>;
-
 /**
- * Orders the messages that arrive around a compaction. Before 1.2.0, pi can lose one that arrives while it compacts
- * ahead of a prompt or after a run. Either it is not streaming then, and the message starts a run at once, or it queues
- * the message for a run that is over. So the first message waits for pi, and later ones are held behind it:
+ * Keeps pi from stranding a message that was typed during a compaction after a run. The terminal sends that message at
+ * `compaction_end`, and a few microtasks later pi takes a last look at its queue. Another extension's `input` hook can
+ * delay the message until just after that look, and it then stays in the queue until the next prompt.
  *
- *   A run ends over the threshold.   pi starts to compact.
- *   Message A arrives.               It becomes `current`, and waits.
- *   Message B arrives.               It is held.
- *   The compaction ends.             A goes to pi, and starts a run.
- *   pi emits `agent_start`.          B goes to pi, which is now streaming and so queues it.
- *
- * If A is a prompt for which pi compacts first, A is already inside pi, and B is held in the same way. Away from a
- * compaction, and on pi 1.2.0 or later, every message goes straight through.
+ * So straight after a compaction, the look waits for `process.nextTick`. That lets the microtasks finish, but lets no
+ * timer or client in. An `agent_before_settle` hook could wait too, but any such hook stops pi's cache warming.
  */
-class Inbox {
-	/** The prompts that have passed the `input` hook and whose run has not started. The cap makes room for them. */
-	prompts: Message[] = [];
-	/** Whether the session closed while a message waited. That message must not start a run that nobody can see. */
-	isClosed = false;
-	/** The newest message that pi has not yet started, queued or refused. */
-	current?: Delivery;
-	/** How many calls of `steer` and `followUp` are inside pi. From 0.86.0, they pass the `input` hook like a prompt. */
-	queueing = 0;
-	/** The messages behind `current`. While this list exists, even empty, new messages join it. */
-	private held?: (() => void)[];
-	private isWaiting = false;
-	/** Whether an automatic compaction has begun since pi last started a run. It stays false from pi 1.2.0 on. */
-	private hasCompactedSinceRun = false;
-
-	constructor(private session: Pi.AgentSession, private willCompact: () => boolean | undefined) {}
-
-	/** Whether a run that started now would race a compaction that is under way, or that pi is about to start. */
-	get mustWait(): boolean {
-		if (this.session.agent.state.isStreaming) return false;
-		if (this.hasCompactedSinceRun && this.session.isCompacting) return true;
-		return Boolean(eventQueueOf(this.session) && this.willCompact());
-	}
-
-	/** Whether a new message has to be held behind an earlier one. */
-	get isHolding(): boolean {
-		if (this.held) return true;
-		// A prompt has no `current` if the cap was attached only during its `input` hook.
-		if (this.hasCompactedSinceRun) return this.current !== undefined || this.prompts.length > 0;
-		return this.current !== undefined && this.mustWait;
-	}
-
-	/** Gives a message to pi when its turn has come. */
-	send(deliver: Delivery): Promise<unknown> {
-		if (!this.isHolding) return this.start(deliver);
-		const held = this.held ??= [];
-		return new Promise((resolve) => held.push(() => resolve(this.start(deliver))));
-	}
-
-	/** Holds all messages until pi has ended its run, has handled its events or timed out on them, and has compacted. */
-	private async wait(): Promise<void> {
-		this.held ??= [];
-		this.isWaiting = true;
-		await this.session.agent.waitForIdle();
-		const deadline = Date.now() + HOOK_WAIT_MS;
-		let isQueueDone = false;
-		Promise.allSettled([eventQueueOf(this.session)]).then(() => isQueueDone = true);
-		while (this.session.isCompacting || (!isQueueDone && Date.now() < deadline)) await sleep(10);
-		this.isWaiting = false;
-	}
-
-	onSessionEvent(event: Pi.AgentSessionEvent): void {
-		if (event.type !== "compaction_start" || event.reason === "manual") return;
-		// The version alone is not enough: on Bun, it can be that of a second copy of pi. See `findSession`.
-		if (piIsBefore("1.2.0") || eventQueueOf(this.session)) this.hasCompactedSinceRun = true;
-	}
-
-	async onBeforeAgentStart(): Promise<void> {
-		// A prompt can be sent during a run and outlast it in a slow `input` hook. Such a prompt has not waited yet.
-		if (this.mustWait) await this.wait();
-		// Before 0.75.4, a retry starts even while pi compacts ahead of a prompt. pi would refuse the prompt during it.
-		while (this.session.agent.state.isStreaming) await this.wait();
-	}
-
-	onAgentStart(): void {
-		// If the current message is still waiting, this run is pi's own, such as a retry. Later messages must not overtake.
-		if (this.isWaiting || this.session.isCompacting) return;
-		this.hasCompactedSinceRun = false;
-		this.releaseNext();
-	}
-
-	private async start(deliver: Delivery): Promise<unknown> {
-		this.current = deliver;
-		try {
-			if (this.mustWait) await this.wait();
-			if (this.isClosed) throw new Error(CLOSED);
-			return await deliver();
-		} finally {
-			// No `agent_start` follows a message that pi queued or refused, or that another extension handled.
-			const isAnotherPending = this.current ? this.current !== deliver : this.isWaiting;
-			if (!isAnotherPending) this.releaseNext();
-		}
-	}
-
-	private releaseNext(): void {
-		this.current = undefined;
-		this.prompts = [];
-		const startNext = this.held?.shift();
-		if (startNext) startNext();
-		else this.held = undefined;
-	}
-}
-
-/** Passes the session's messages through `inbox`. Commands go around it, so that they run at once. */
-function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): Iterable<Undo> {
-	const { screen } = cap.warnings;
-	function isCommand(text: string): boolean {
-		const name = /^\/([^ ]*)/.exec(text)?.[1] ?? "";
-		return cap.guard(() => session.extensionRunner.getCommand(name)) !== undefined;
-	}
-	// Callers of `steer` and `followUp` expect them to return at once, so a later refusal is shown to the user instead.
-	function queue(text: string, deliver: Delivery): Promise<unknown> {
-		if (!inbox.isHolding || isCommand(text)) {
-			inbox.queueing++;
-			return deliver().finally(() => inbox.queueing--);
-		}
-		inbox.send(deliver).catch((error) => show(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
-		return Promise.resolve("queued");
-	}
-	yield session.subscribe((event) => inbox.onSessionEvent(event));
-	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.onAgentStart() : undefined);
+function* attachQueuePause(session: Pi.AgentSession): Iterable<Undo> {
+	let hasJustCompacted = false;
+	yield session.subscribe(({ type }) => {
+		if (type === "compaction_end") hasJustCompacted = true;
+		if (type === "agent_end") hasJustCompacted = false;
+	});
 	yield overrideMethods(session, {
-		prompt(text: string, options?: Pi.PromptOptions) {
-			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
-			// pi calls this after any compaction ahead of the prompt, just before it starts the run.
-			const preflightResult: Pi.PromptOptions["preflightResult"] = (result) => {
-				if (inbox.isClosed) throw new Error(CLOSED);
-				options?.preflightResult?.(result);
-			};
-			// A prompt that has waited may find pi streaming, and pi would then refuse it without a `streamingBehavior`.
-			const behavior = () => options?.streamingBehavior ?? (inbox.isHolding ? "steer" : undefined);
-			return inbox.send(() => super.prompt(text, { ...options, preflightResult, streamingBehavior: behavior() }));
-		},
-		steer(text: string, ...rest: unknown[]) {
-			return queue(text, () => super.steer(text, ...rest));
-		},
-		followUp(text: string, ...rest: unknown[]) {
-			return queue(text, () => super.followUp(text, ...rest));
-		},
-		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
-			const deliver = () => super.sendCustomMessage(message, options);
-			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(deliver) : deliver();
-		},
-		// pi's last look at its queue after a run (from 0.87.0). Any `input` hook, ours included, can delay a message sent
-		// at `compaction_end` until just after it. An `agent_before_settle` hook could pause too, but stops cache warming.
 		_runBeforeSettleBoundary(...args: unknown[]) {
 			const look = () => super._runBeforeSettleBoundary(...args);
-			return inbox.current || inbox.queueing ? sleep(0).then(look) : look();
+			return hasJustCompacted ? new Promise((resolve) => process.nextTick(resolve)).then(look) : look();
 		},
 	});
+}
+
+// ---- pi's internals: what pi is about to send ----
+
+/** What starts a run: a prompt after every `input` hook, skill and template, or an extension's message. */
+type Trigger =
+	| Pick<Pi.BeforeAgentStartUserEvent, "messageType" | "prompt" | "images">
+	| Pick<Pi.BeforeAgentStartCustomEvent, "messageType" | "message">;
+
+/** The messages that a run starts with: its trigger, and those that extensions have kept for the next turn. */
+function startingMessages(session: Pi.AgentSession, trigger: Trigger): Message[] {
+	const first = trigger.messageType === "custom"
+		? trigger.message
+		: userMessage([{ type: "text", text: trigger.prompt }, ...trigger.images ?? []]);
+	return [first, ...Reflect.get(session, "_pendingNextTurnMessages") ?? []];
 }
 
 /** The queued messages that pi sends with its next request. It sends follow-ups only if it has nothing else to send. */
@@ -1349,10 +1218,11 @@ class Warnings {
 
 /** The cap of one session. It keeps no `ctx`, because a `ctx` throws once its session is disposed. */
 class SessionCap {
-	private inbox: Inbox;
+	/** The messages that are about to start a run. The cap makes room for them. */
+	prompts: Message[] = [];
 	/** pi's own settings manager, without our proxy. */
-	private settingsManager: Pi.SettingsManager;
-	/** The functions that restore the session. */
+	readonly settingsManager: Pi.SettingsManager;
+	/** The functions that restore the session, with the one for the latest change first. */
 	private undos: Undo[] = [];
 	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
 	private failure?: Baseline;
@@ -1361,14 +1231,14 @@ class SessionCap {
 	/** Whether a compaction is under way. pi's own `isCompacting` is also true during a /tree jump. */
 	isCompacting = false;
 
-	constructor(private session: Pi.AgentSession, private sources: CapSources, readonly warnings: Warnings) {
+	constructor(readonly session: Pi.AgentSession, private sources: CapSources, readonly warnings: Warnings) {
 		this.settingsManager = session.settingsManager;
-		this.inbox = new Inbox(session, () => this.guard(() => this.willCompact()));
 	}
 
-	start(ctx: Pi.ExtensionContext): void {
-		for (const undo of attachCap(this.session, this)) this.undos.push(undo);
-		for (const undo of attachInbox(this.session, this.inbox, this)) this.undos.push(undo);
+	start(ctx: Pi.ExtensionContext, attachments: Attachment[]): void {
+		for (const attach of attachments) {
+			for (const undo of attach(this.session, this)) this.undos.unshift(undo);
+		}
 		this.reconcile(ctx);
 		const hasCap = (model: Model) => (this.window(model) ?? Infinity) < model.contextWindow;
 		const notice = ctx.hasUI && describeStartup(this.status(), ctx.modelRegistry.getAll().filter(hasCap));
@@ -1415,13 +1285,13 @@ class SessionCap {
 		return settings && planFor(settings).window;
 	}
 
-	private status(model?: Model): Status | undefined {
+	status(model?: Model): Status | undefined {
 		const settings = this.settings(model);
 		if (!settings) return;
 		const { messages, sessionManager } = this.session;
 		const baseline = currentBaseline(messages, planFor(settings).threshold, this.failure);
 		const plan = planFor(settings, baseline.tokens);
-		const incoming = incomingTokens(this.session, this.inbox.prompts);
+		const incoming = incomingTokens(this.session, this.prompts);
 		const tokens = conversationSize(messages);
 		const status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
@@ -1433,13 +1303,6 @@ class SessionCap {
 		return status;
 	}
 
-	/** Whether pi's next check will start a compaction, at the cap's threshold or at pi's own. */
-	private willCompact(): boolean {
-		const status = this.status();
-		if (!status?.enabled) return false;
-		return isCapped(status) ? status.isDue : status.tokens > status.threshold;
-	}
-
 	private warn(status: Status, newCap?: Warning): void {
 		const inactive = inactiveWarning(status);
 		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), newCap]);
@@ -1448,7 +1311,7 @@ class SessionCap {
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
 	warnOfNewCap(): void {
 		const status = this.status();
-		const isRunning = this.session.isStreaming || this.inbox.prompts.length > 0;
+		const isRunning = this.session.isStreaming || this.prompts.length > 0;
 		const situation = this.isCompacting ? "compacting" : isRunning ? "running" : "idle";
 		if (status) this.warn(status, newCapWarning(status, situation));
 	}
@@ -1473,23 +1336,38 @@ class SessionCap {
 		if (status) this.warn(status);
 	}
 
-	onInput({ text, images = [] }: Pi.InputEvent): void {
-		const isOnlyQueued = this.session.isStreaming || (this.inbox.queueing && !this.inbox.current);
-		if (!isOnlyQueued) this.inbox.prompts.push(userMessage([{ type: "text", text }, ...images]));
+	/** Runs `check`, which includes pi's check ahead of a run, with the messages that start that run counted. */
+	makeRoomFor(trigger: Trigger, check: () => Promise<unknown> | undefined): Promise<unknown> {
+		this.guard(() => this.prompts = startingMessages(this.session, trigger));
+		return Promise.resolve(check()).finally(() => this.prompts = []);
 	}
 
-	onBeforeAgentStart(): Promise<void> {
-		// pi checks before every prompt that follows a reply. If that check bypassed our proxy, the cap has no effect.
-		const followsReply = this.inbox.prompts.length > 0 && this.session.messages.some((m) => m.role === "assistant");
-		if (followsReply && !this.hasBeenChecked) throw new Error("pi never asked the extension when to compact");
-		return this.inbox.onBeforeAgentStart();
+	/** Called after pi's check ahead of a run. pi makes that check only if the conversation has a reply. */
+	onBeforeAgentStart(event: Pi.BeforeAgentStartEvent): Promise<unknown> | undefined {
+		const reply = this.session.messages.findLast(({ role }) => role === "assistant");
+		if (!reply) return;
+		if (this.prompts.length > 0) this.assertChecked();
+		// From 1.2.0, this event names the trigger too, which helps if the cap did not see `_prepareRun`.
+		else if (event.messageType) return this.makeRoomFor(event, () => this.repeatCheck(reply));
 	}
 
-	onShutdown({ reason }: Pi.SessionShutdownEvent, ctx: Pi.ExtensionContext): void {
-		this.inbox.isClosed = reason !== "reload" && this.inbox.isHolding;
-		// pi 0.73.1 would finish the compaction, and its terminal would drop every prompt until then. So abort it, but only
-		// after pi has drawn the next session. That drawing would erase an earlier error for the waiting message.
-		if (this.inbox.isClosed) process.once(NEW_SESSION, () => setTimeout(() => this.session.abortCompaction(), 100));
+	/**
+	 * Has pi check once more, if the cap missed the check ahead of this run and wants a compaction. It misses that check
+	 * if a session has no `session_start`, so that the cap has only just started, or if a later pi has no `_prepareRun`.
+	 */
+	private repeatCheck(reply: Message): Promise<unknown> | undefined {
+		if (!this.status()?.isDue) return;
+		const check = Reflect.get(this.session, "_checkCompaction").call(this.session, reply, false);
+		this.assertChecked();
+		return check;
+	}
+
+	/** If pi's checks bypass our proxy, the cap has no effect. */
+	private assertChecked(): void {
+		if (!this.hasBeenChecked) throw new Error("pi never asked the extension when to compact");
+	}
+
+	onShutdown(ctx: Pi.ExtensionContext): void {
 		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
 	}
@@ -1505,14 +1383,43 @@ class SessionCap {
 	}
 }
 
-function startCap(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): SessionCap | undefined {
-	const sources = readCapSources(pi, ctx);
-	try {
-		const cap = new SessionCap(findSession(ctx), sources, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
-		cap.guard(() => cap.start(ctx));
-		return cap;
-	} catch (error) {
-		showUnsupported(ctx, error);
+/** Sessions that an SDK program starts can share one loaded copy of this file, so each has its own cap here. */
+class Caps {
+	/** The changes that each cap makes to its session. */
+	readonly attachments: Attachment[] = [attachCap, attachQueuePause];
+	private bySession = new WeakMap<object, SessionCap | undefined>();
+
+	constructor(private pi: Pi.ExtensionAPI) {}
+
+	has(ctx: Pi.ExtensionContext): boolean {
+		return this.bySession.has(ctx.sessionManager);
+	}
+
+	/** A session can get `session_start` twice or never, so its cap starts with whichever event comes first. */
+	of(ctx: Pi.ExtensionContext): SessionCap | undefined {
+		if (!this.has(ctx)) this.bySession.set(ctx.sessionManager, this.start(ctx));
+		return this.bySession.get(ctx.sessionManager);
+	}
+
+	/** Runs `action` on the session's cap, unless that cap has stopped or could not start. */
+	use<T>(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => T): T | undefined {
+		try {
+			const cap = this.of(ctx);
+			return cap?.guard(() => action?.(cap));
+		} catch {
+			// `ctx` throws once its session has been disposed. There is nothing left to cap.
+		}
+	}
+
+	private start(ctx: Pi.ExtensionContext): SessionCap | undefined {
+		const sources = readCapSources(this.pi, ctx);
+		try {
+			const cap = new SessionCap(findSession(ctx), sources, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
+			cap.guard(() => cap.start(ctx, this.attachments));
+			return cap;
+		} catch (error) {
+			showUnsupported(ctx, error);
+		}
 	}
 }
 
@@ -1529,33 +1436,16 @@ function runCommand(pi: Pi.ExtensionAPI, cap: SessionCap | undefined, word: stri
 }
 
 export default function contextCap(pi: Pi.ExtensionAPI): void {
-	// Sessions that an SDK program starts can share one loaded copy of this file, so each has its own cap here.
-	const caps = new WeakMap<object, SessionCap | undefined>();
-	/** A session can get `session_start` twice or never, so its cap starts with whichever event comes first. */
-	function capOf(ctx: Pi.ExtensionContext): SessionCap | undefined {
-		if (!caps.has(ctx.sessionManager)) caps.set(ctx.sessionManager, startCap(pi, ctx));
-		return caps.get(ctx.sessionManager);
-	}
-	function withCap<T>(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => T): T | undefined {
-		try {
-			const cap = capOf(ctx);
-			// Without the inbox, our `input` hook could strand a message. An old pi cannot remove a hook, and has no need to.
-			if (!cap || cap.stoppedBy === "error") removeInputHook?.();
-			return cap?.guard(() => action?.(cap));
-		} catch {
-			// `ctx` throws once its session has been disposed. There is nothing left to cap.
-		}
-	}
+	const caps = new Caps(pi);
+	supportOldPi(pi, caps);
 
-	pi.on("session_start", (_event, ctx) => withCap(ctx));
-	pi.on("resources_discover", () => void process.emit(NEW_SESSION as never));
-	pi.on("agent_start", (_event, ctx) => withCap(ctx));
-	pi.on("session_tree", (_event, ctx) => withCap(ctx, (cap) => cap.reconcile(ctx)));
-	pi.on("model_select", (_event, ctx) => withCap(ctx, (cap) => cap.warnOfNewCap()));
-	const removeInputHook = pi.on("input", (event, ctx) => withCap(ctx, (cap) => cap.onInput(event)));
-	pi.on("before_agent_start", (_event, ctx) => withCap(ctx, (cap) => cap.onBeforeAgentStart()));
-	pi.on("session_shutdown", (event, ctx) => {
-		if (caps.has(ctx.sessionManager)) withCap(ctx, (cap) => cap.onShutdown(event, ctx));
+	pi.on("session_start", (_event, ctx) => caps.use(ctx));
+	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
+	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.reconcile(ctx)));
+	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfNewCap()));
+	pi.on("before_agent_start", async (event, ctx) => void await caps.use(ctx, (cap) => cap.onBeforeAgentStart(event)));
+	pi.on("session_shutdown", (_event, ctx) => {
+		if (caps.has(ctx)) caps.use(ctx, (cap) => cap.onShutdown(ctx));
 	});
 
 	pi.registerFlag(NAME, { type: "string", description: "Cap the active model's window: 150k, 25%, price-tier or off" });
@@ -1565,6 +1455,265 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		getArgumentCompletions: (typed) =>
 			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
 				.map((value) => ({ value, label: value })),
-		handler: (args, ctx) => Promise.resolve(runCommand(pi, capOf(ctx), args.trim().toLowerCase(), ctx)),
+		handler: (args, ctx) => Promise.resolve(runCommand(pi, caps.of(ctx), args.trim().toLowerCase(), ctx)),
+	});
+}
+
+// ---- Old pi: keeping messages safe from a compaction, before 1.2.0 ----
+//
+// Only `supportOldPi`, at the end, is called from outside this section. On a newer pi it does nothing.
+
+/** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
+const HOOK_WAIT_MS = 3000;
+const CLOSED = "the session was closed while this message waited for a compaction";
+/** An event on `process`, sent after all `session_start` hooks. The last session's copy of this file listens for it. */
+const NEW_SESSION = `${NAME}:new-session`;
+
+/** Gives one message to pi, by calling the session method that was overridden. */
+type Delivery = () => Promise<unknown>;
+
+function sleep(ms: number): Promise<void> {
+	return new Promise((resolve) => setTimeout(resolve, ms));
+}
+
+/**
+ * Before 0.75.4, pi handles a run's events in this chain of promises: it calls the hooks, stores the messages, and at
+ * the end compacts. The chain can still be at work when `prompt()` has returned and `isStreaming` is false.
+ */
+function eventQueueOf(session: Pi.AgentSession): Promise<void> | undefined {
+	return Reflect.get(session, "_agentEventQueue");
+}
+
+/** Whether pi's next check will start a compaction, at the cap's threshold or at pi's own. */
+function willCompact(status?: Status): boolean {
+	if (!status?.enabled) return false;
+	return isCapped(status) ? status.isDue : status.tokens > status.threshold;
+}
+
+/**
+ * Orders the messages that arrive around a compaction. An old pi can lose one that arrives while it compacts
+ * ahead of a prompt or after a run. Either it is not streaming then, and the message starts a run at once, or it queues
+ * the message for a run that is over. So the first message waits for pi, and later ones are held behind it:
+ *
+ *   A run ends over the threshold.   pi starts to compact.
+ *   Message A arrives.               It becomes `current`, and waits.
+ *   Message B arrives.               It is held.
+ *   The compaction ends.             A goes to pi, and starts a run.
+ *   pi emits `agent_start`.          B goes to pi, which is now streaming and so queues it.
+ *
+ * If A is a prompt for which pi compacts first, A is already inside pi, and B is held in the same way. Away from a
+ * compaction, every message goes straight through.
+ */
+class Inbox {
+	/** Whether the session closed while a message waited. That message must not start a run that nobody can see. */
+	isClosed = false;
+	/** The newest message that pi has not yet started, queued or refused. */
+	current?: Delivery;
+	/** How many calls of `steer` and `followUp` are inside pi. From 0.86.0, they pass the `input` hook like a prompt. */
+	queueing = 0;
+	/** The messages behind `current`. While this list exists, even empty, new messages join it. */
+	private held?: (() => void)[];
+	private isWaiting = false;
+	/** Whether an automatic compaction has begun since pi last started a run. */
+	private hasCompactedSinceRun = false;
+
+	constructor(private session: Pi.AgentSession, private cap: SessionCap) {}
+
+	/** Whether a run that started now would race a compaction that is under way, or that pi is about to start. */
+	get mustWait(): boolean {
+		if (this.session.agent.state.isStreaming) return false;
+		if (this.hasCompactedSinceRun && this.session.isCompacting) return true;
+		return Boolean(eventQueueOf(this.session) && willCompact(this.cap.guard(() => this.cap.status())));
+	}
+
+	/** Whether a new message has to be held behind an earlier one. */
+	get isHolding(): boolean {
+		if (this.held) return true;
+		// A prompt has no `current` if the cap was attached only during its `input` hook.
+		if (this.hasCompactedSinceRun) return this.current !== undefined || this.cap.prompts.length > 0;
+		return this.current !== undefined && this.mustWait;
+	}
+
+	/** Gives a message to pi when its turn has come. */
+	send(deliver: Delivery): Promise<unknown> {
+		if (!this.isHolding) return this.start(deliver);
+		const held = this.held ??= [];
+		return new Promise((resolve) => held.push(() => resolve(this.start(deliver))));
+	}
+
+	/** Holds all messages until pi has ended its run, has handled its events or timed out on them, and has compacted. */
+	private async wait(): Promise<void> {
+		this.held ??= [];
+		this.isWaiting = true;
+		await this.session.agent.waitForIdle();
+		const deadline = Date.now() + HOOK_WAIT_MS;
+		let isQueueDone = false;
+		Promise.allSettled([eventQueueOf(this.session)]).then(() => isQueueDone = true);
+		while (this.session.isCompacting || (!isQueueDone && Date.now() < deadline)) await sleep(10);
+		this.isWaiting = false;
+	}
+
+	onSessionEvent(event: Pi.AgentSessionEvent): void {
+		if (event.type === "compaction_start" && event.reason !== "manual") this.hasCompactedSinceRun = true;
+	}
+
+	/** An old pi has no `_prepareRun`, so the cap sizes a prompt as it passes the `input` hook. */
+	onInput({ text, images = [] }: Pi.InputEvent): void {
+		const isOnlyQueued = this.session.isStreaming || (this.queueing && !this.current);
+		if (!isOnlyQueued) this.cap.prompts.push(userMessage([{ type: "text", text }, ...images]));
+	}
+
+	async onBeforeAgentStart(): Promise<void> {
+		// A prompt can be sent during a run and outlast it in a slow `input` hook. Such a prompt has not waited yet.
+		if (this.mustWait) await this.wait();
+		// Before 0.75.4, a retry starts even while pi compacts ahead of a prompt. pi would refuse the prompt during it.
+		while (this.session.agent.state.isStreaming) await this.wait();
+	}
+
+	onAgentStart(): void {
+		// If the current message is still waiting, this run is pi's own, such as a retry. Later messages must not overtake.
+		if (this.isWaiting || this.session.isCompacting) return;
+		this.hasCompactedSinceRun = false;
+		this.releaseNext();
+	}
+
+	onShutdown({ reason }: Pi.SessionShutdownEvent): void {
+		this.isClosed = reason !== "reload" && this.isHolding;
+		if (this.isClosed) this.abortCompactionAfterRedraw();
+	}
+
+	/**
+	 * pi 0.73.1 would finish a closed session's compaction, and its terminal would drop every prompt until then. So abort
+	 * it, but only after pi has drawn the next session. That drawing would erase an earlier error for the waiting message.
+	 */
+	private abortCompactionAfterRedraw(): void {
+		process.once(NEW_SESSION, () => setTimeout(() => this.session.abortCompaction(), 100));
+	}
+
+	private async start(deliver: Delivery): Promise<unknown> {
+		this.current = deliver;
+		try {
+			if (this.mustWait) await this.wait();
+			if (this.isClosed) throw new Error(CLOSED);
+			return await deliver();
+		} finally {
+			// No `agent_start` follows a message that pi queued or refused, or that another extension handled.
+			const isAnotherPending = this.current ? this.current !== deliver : this.isWaiting;
+			if (!isAnotherPending) this.releaseNext();
+		}
+	}
+
+	private releaseNext(): void {
+		this.current = undefined;
+		this.cap.prompts = [];
+		const startNext = this.held?.shift();
+		if (startNext) startNext();
+		else this.held = undefined;
+	}
+}
+
+/** Passes the session's messages through `inbox`. Commands go around it, so that they run at once. */
+function* attachInbox(session: Pi.AgentSession, inbox: Inbox, cap: SessionCap): Iterable<Undo> {
+	const { screen } = cap.warnings;
+	function isCommand(text: string): boolean {
+		const name = /^\/([^ ]*)/.exec(text)?.[1] ?? "";
+		return cap.guard(() => session.extensionRunner.getCommand(name)) !== undefined;
+	}
+	// Callers of `steer` and `followUp` expect them to return at once, so a later refusal is shown to the user instead.
+	function queue(text: string, deliver: Delivery): Promise<unknown> {
+		if (!inbox.isHolding || isCommand(text)) {
+			inbox.queueing++;
+			return deliver().finally(() => inbox.queueing--);
+		}
+		inbox.send(deliver).catch((error) => show(screen, `pi refused ${quote(text)}: ${error.message}`, "error"));
+		return Promise.resolve("queued");
+	}
+	yield session.subscribe((event) => inbox.onSessionEvent(event));
+	yield session.agent.subscribe(({ type }) => type === "agent_start" ? inbox.onAgentStart() : undefined);
+	yield overrideMethods(session, {
+		prompt(text: string, options?: Pi.PromptOptions) {
+			if (options?.expandPromptTemplates !== false && isCommand(text)) return super.prompt(text, options);
+			// pi calls this after any compaction ahead of the prompt, just before it starts the run.
+			const preflightResult: Pi.PromptOptions["preflightResult"] = (result) => {
+				if (inbox.isClosed) throw new Error(CLOSED);
+				options?.preflightResult?.(result);
+			};
+			// A prompt that has waited may find pi streaming, and pi would then refuse it without a `streamingBehavior`.
+			const behavior = () => options?.streamingBehavior ?? (inbox.isHolding ? "steer" : undefined);
+			return inbox.send(() => super.prompt(text, { ...options, preflightResult, streamingBehavior: behavior() }));
+		},
+		steer(text: string, ...rest: unknown[]) {
+			return queue(text, () => super.steer(text, ...rest));
+		},
+		followUp(text: string, ...rest: unknown[]) {
+			return queue(text, () => super.followUp(text, ...rest));
+		},
+		sendCustomMessage(message: unknown, options?: { triggerTurn?: boolean }) {
+			const deliver = () => super.sendCustomMessage(message, options);
+			return options?.triggerTurn && (inbox.isHolding || inbox.mustWait) ? inbox.send(deliver) : deliver();
+		},
+		// Our own `input` hook can delay any message past pi's last look at its queue. See `attachQueuePause`.
+		_runBeforeSettleBoundary(...args: unknown[]) {
+			const look = () => super._runBeforeSettleBoundary(...args);
+			return inbox.current || inbox.queueing ? sleep(0).then(look) : look();
+		},
+	});
+}
+
+/**
+ * Before 0.75.4, pi may store a message long after it joined the conversation. A compaction reloads the conversation
+ * from the session file, which would drop that message. So pi gets its true settings until it has caught up.
+ */
+function* attachStorageGuard(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
+	if (!eventQueueOf(session)) return;
+	const cappedManager = session.settingsManager;
+	let newestMessageEnd: object | undefined;
+	const handledMessageEnds = new WeakSet<object>();
+	yield session.agent.subscribe((event) => {
+		if (event.type === "message_end") newestMessageEnd = event;
+	});
+	yield session.subscribe((event) => {
+		if (event.type === "message_end") handledMessageEnds.add(event);
+	});
+	yield overrideSettings(session, (model) => {
+		const capped = cappedManager.getCompactionSettings(model);
+		const hasUnstoredMessage = newestMessageEnd && !handledMessageEnds.has(newestMessageEnd);
+		return hasUnstoredMessage ? cap.settingsManager.getCompactionSettings(model) : capped;
+	});
+}
+
+/** Whether the session's cap could not start, or has stopped for an error. A disposed session's `ctx` throws. */
+function isDefeated(caps: Caps, ctx: Pi.ExtensionContext): boolean {
+	try {
+		const cap = caps.of(ctx);
+		return !cap || cap.stoppedBy === "error";
+	} catch {
+		return false;
+	}
+}
+
+/** On pi before 1.2.0, gives each cap an `Inbox`, and registers the hooks that the inbox needs. */
+function supportOldPi(pi: Pi.ExtensionAPI, caps: Caps): void {
+	// The version alone is not enough: on Bun, pi 0.73.1 can report that of a second copy of pi. See `findSession`.
+	if (!piIsBefore("1.2.0") && "registerVirtualModel" in pi) return;
+	const inboxes = new WeakMap<SessionCap, Inbox>();
+	caps.attachments.push(attachStorageGuard, (session, cap) => {
+		const inbox = new Inbox(session, cap);
+		inboxes.set(cap, inbox);
+		return attachInbox(session, inbox, cap);
+	});
+	function withInbox<T>(ctx: Pi.ExtensionContext, action: (inbox: Inbox) => T): T | undefined {
+		return caps.use(ctx, (cap) => action(inboxes.get(cap)!));
+	}
+
+	const removeInputHook = pi.on("input", (event, ctx) => {
+		// Without an inbox, this hook could strand a message. The oldest releases cannot remove it, and have no need to.
+		if (isDefeated(caps, ctx)) removeInputHook?.();
+		withInbox(ctx, (inbox) => inbox.onInput(event));
+	});
+	pi.on("before_agent_start", (_event, ctx) => withInbox(ctx, (inbox) => inbox.onBeforeAgentStart()));
+	pi.on("resources_discover", () => void process.emit(NEW_SESSION as never));
+	pi.on("session_shutdown", (event, ctx) => {
+		if (caps.has(ctx)) withInbox(ctx, (inbox) => inbox.onShutdown(event));
 	});
 }

@@ -1,6 +1,7 @@
 // The cap starts in any session, and leaves nothing behind.
 import { expect } from "bun:test";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { outline } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
@@ -10,6 +11,15 @@ const { onBoth } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 onBoth("a session has a cap even if its SDK program never calls bindExtensions", async (world) => {
 	const pi = await world.start({ also: [fixture("subagents.ts")], env: { CHILD_LOADS: CONTEXT_CAP } });
 	expect(await pi.command("/child-unbound")).toBe("compacted true; window 200000");
+});
+
+onBoth("without bindExtensions, a resumed session over the cap compacts before its first request", async (world) => {
+	const pi = await world.start({ also: [fixture("subagents.ts")], env: { CHILD_LOADS: CONTEXT_CAP } });
+	for (const command of ["/child-resume", "/child-resume shared"]) {
+		await pi.prompt(command);
+		expect(outline(world.lastRequest), command).toEqual(["summary", expect.any(String), "assistant", "go on"]);
+	}
+	expect(pi.stderr).not.toContain("cannot work");
 });
 
 onBoth("after five reloads, no more copies of another extension stay in memory than on bare pi", async (world) => {

@@ -29,15 +29,16 @@ onBoth("a message larger than the cap stays until newer ones push it out", async
 	expect(world.turns.map(({ tokens }) => tokens > 100_000)).toEqual([true, true, true, false]);
 });
 
-onBoth("pi does not compact before a turn that an extension starts with sendMessage", async (world) => {
+onBoth("pi compacts before a turn that an extension starts with sendMessage only from 1.2.0", async (world) => {
 	const pi = await world.start({ env, also: [TEST_COMMANDS] });
 	await pi.prompt(filler(40_000), filler(30_000), `/do-turn ${filler(45_000)}`);
 	expect(world.turns).toHaveLength(3);
-	expect(world.lastRequest.tokens).toBeGreaterThan(100_000);
+	if (world.release.isAtLeast("1.2.0")) expect(world.lastRequest.tokens).toBeLessThan(100_000);
+	else expect(world.lastRequest.tokens).toBeGreaterThan(100_000);
 });
 
 onBoth(
-	"load order decides whether an extension sees the cap at start-up, and whether its rewritten prompt is sized",
+	"load order decides whether an extension sees the cap at start-up, and before 1.2.0 whether its rewrite is sized",
 	async (world) => {
 		const outcome = async (...extensions) => {
 			const pi = await world.start({ env, extensions });
@@ -49,7 +50,10 @@ onBoth(
 			notice: `window ${NATIVE} of ${NATIVE}`,
 			fitsCap: true,
 		});
-		expect(await outcome(CONTEXT_CAP, PROBE)).toEqual({ notice: `window 100000 of ${NATIVE}`, fitsCap: false });
+		expect(await outcome(CONTEXT_CAP, PROBE)).toEqual({
+			notice: `window 100000 of ${NATIVE}`,
+			fitsCap: world.release.isAtLeast("1.2.0"),
+		});
 	},
 );
 

@@ -54,6 +54,19 @@ onBoth("commands run at once during a summary, and an extension's turn follows t
 	expect(sentPrompts(world)).toEqual(["paste", "second"]);
 });
 
+before("1.2.0")("a paste and a prompt that wait for a summary during /reload are still sent", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	let second;
+	await pasteAnd(world, pi, async () => {
+		second = pi.send("prompt", { message: "second" });
+		await pi.send("prompt", { message: "/do-reload" });
+	});
+	await second;
+	await until(() => sentPrompts(world).length === 2);
+	expect(sentPrompts(world)).toEqual(["paste", "second"]);
+	expect(pi.notices("info").filter((text) => text.includes("capped")), "one notice for each start").toHaveLength(2);
+});
+
 onBoth("a long prompt that is sent in a retry's back-off goes out after the retry's run", async (world) => {
 	world.settings({ retry: { baseDelayMs: 1000, provider: { maxRetries: 0 } } });
 	const pi = await world.start(withCap("100k"));

@@ -60,6 +60,18 @@ onBoth("switching models after a failed compaction does not start another one ea
 	expect(pi.compactionsStarted()).toBe(1);
 });
 
+onBoth("/context-cap SIZE and a /tree jump each forget a failed compaction", async (world) => {
+	world.server.traits.refuses = (request) => request.isSummary;
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(filler(45_000), filler(30_000));
+	for (const command of ["/context-cap 100k", "/do-tree 2"]) {
+		await pi.prompt(filler(10_000));
+		expect(await pi.command("/context-cap"), command).toContain("as the last compaction failed");
+		await pi.prompt(command);
+		expect(await pi.command("/context-cap"), command).toContain("compacts at    83,616\n");
+	}
+});
+
 onBoth("Chinese text causes few compactions, although pi keeps more of it than keepRecentTokens", async (world) => {
 	world.server.traits.count = countChinese;
 	const pi = await world.start(withCap("80k"));

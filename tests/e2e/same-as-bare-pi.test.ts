@@ -9,8 +9,8 @@ import { filler, tokensOf } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
-const TIMER_PROMPT = fixture("timer-prompt.ts");
-const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, TIMER_PROMPT);
+const RUN_STARTER = fixture("run-starter.ts");
+const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, RUN_STARTER);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
 const CAP = 50_000;
@@ -43,6 +43,12 @@ const STEPS = {
 		await until(() => side.pi.ofType("agent_settled").length > 3 || side.pi.ofType("extension_error").length);
 		await side.pi.prompt("/prompt-after-runs 0");
 	},
+	"a small skill": ({ pi }) => pi.prompt("/skill:small"),
+	"an extension's turn": ({ pi }) => pi.prompt("/start-turn job"),
+	"a message from agent_before_settle": async (side, size) => {
+		await side.pi.prompt("/send-before-settle more");
+		await run(side, reply(size), reply(size));
+	},
 	// If pi warms the cache at all, it does so every second.
 	"an idle pause": async ({ world: { server: { warmings } } }) => {
 		const count = warmings.length;
@@ -57,6 +63,7 @@ async function startSide(world, contextWindow, options) {
 	const warmable = { cost, reasoning: false, promptCache: { short: 11 } };
 	Object.assign(world.providers.lab.models[0], { ...warmable, contextWindow, maxTokens: 8000 });
 	world.settings({ compaction: { keepRecentTokens: 4000 } });
+	world.writeSkill("small", "Be brief.");
 	// The server counts in whole thousands, so that a few words of prompt never decide whether the cap compacts.
 	const count = (text) => Math.round(tokensOf(text) / 1000) * 1000;
 	Object.assign(world.server.traits, { count, isWarming: ({ limit }) => limit === 1 });
@@ -91,7 +98,7 @@ async function observe(side, step, size) {
 }
 
 async function walk(world, seed) {
-	await using bareWorld = new World(world.release, [TIMER_PROMPT], world.env);
+	await using bareWorld = new World(world.release, [RUN_STARTER], world.env);
 	const sides = await Promise.all([startSide(bareWorld, CAP), startSide(world, NATIVE, withCap(`${CAP}`))]);
 	const random = seeded(seed);
 	const taken = [];

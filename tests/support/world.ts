@@ -92,6 +92,11 @@ export class World {
 		this.write("agent/settings.json", { retry: { baseDelayMs: 20, provider: { maxRetries: 0 } }, ...values });
 	}
 
+	/** Writes a global skill, which `/skill:NAME` sends. */
+	writeSkill(name, text) {
+		this.write(`agent/skills/${name}/SKILL.md`, `---\nname: ${name}\ndescription: A test\n---\n${text}`);
+	}
+
 	/** A server step that has pi read a file of that many tokens. */
 	readStep(tokens, more = {}) {
 		this.write(`project/${tokens}.txt`, filler(tokens));

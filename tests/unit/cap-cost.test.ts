@@ -93,3 +93,21 @@ test("replayCost reads each message a bounded number of times, even where no com
 	expect(replayCost(counted, SETTINGS, [200_000]).bills[0].compactions).toBe(0);
 	expect(reads / branch.length).toBeWithin(1, 30);
 });
+
+// The conversation has 60k, and pi could summarise 15k: enough for a compaction, but less than the minimum growth. So
+// only the margin can make pi compact before the prompt.
+test.each([
+	["half the reserve", 100_000, 31_808],
+	["a fifth of the prompt, if that is more", 132_000, 60_000],
+])("replayCost compacts before a prompt that would leave a margin of less than %s", (_, cap, largestPrompt) => {
+	const history = [...exchange(15_000, { input: 15_000 }), ...exchange(45_000, { input: 60_000 })];
+	function compactsFirst(tokens) {
+		const branch = [...history, ...exchange(tokens, { input: 60_000 + tokens })];
+		// With a price for nothing but input above 70k, the bill shows the size of the last request.
+		const free = { input: 0, output: 0, cacheRead: 0, cacheWrite: 0 };
+		const cost = { ...free, tiers: [{ ...free, input: 1e6, inputTokensAbove: 70_000 }] };
+		return replayCost(branch, { ...SETTINGS, cost }, [cap]).bills[0].dollars < 60_000 + tokens;
+	}
+	expect(compactsFirst(largestPrompt - 100)).toBe(false);
+	expect(compactsFirst(largestPrompt + 100)).toBe(true);
+});
