@@ -8,6 +8,7 @@
  * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
  * text of the message next to it, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
+ * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -172,6 +173,8 @@ interface History {
 	steady?: Author;
 	/** Whether pi gives other models a reply's reasoning as text, as it does before 1.3.0. */
 	sendsReasoning?: boolean;
+	/** Whether the branch's last compaction holds encrypted history. See `withholdsNotes`. */
+	isEncrypted?: boolean;
 }
 
 const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
@@ -415,6 +418,10 @@ function isNoteMessage(message: Message): boolean {
 	return "customType" in message && message.customType === NOTE_TYPE;
 }
 
+function withoutNoteMessages(request: Message[]): Message[] {
+	return request.some(isNoteMessage) ? request.filter((message) => !isNoteMessage(message)) : request;
+}
+
 /** The notes that a request gets, in order, and its messages without any note that is a message of its own. */
 function placeNotes(
 	request: Message[],
@@ -423,7 +430,7 @@ function placeNotes(
 	history: History,
 ): { messages: Message[]; notes: Note[] } {
 	if (!allowsNotes(request, request.length, config)) return { messages: request, notes: [] };
-	const messages = request.some(isNoteMessage) ? request.filter((message) => !isNoteMessage(message)) : request;
+	const messages = withoutNoteMessages(request);
 	const restored = history.askedIds?.size ? messages.map((message) => restoreRequestedId(message, history)) : messages;
 	const recipient = recipientOf(selected, history);
 	const forSummaries = history.summaries.size ? summaryNotes(restored, recipient, config, history) : [];
@@ -502,7 +509,7 @@ interface RuntimeFacts extends Pick<History, "sendsReasoning"> {
 /** A reply, and the model that was selected when it was requested, according to the entries. */
 type Exchange = { reply: Reply; selected: Author };
 type ExchangeLog = { exchanges: Exchange[]; lastSelected?: Author };
-type Routing = Omit<History, "branch" | "summaries">;
+type Routing = Omit<History, "branch" | "summaries" | "isEncrypted">;
 
 /** Pairs each reply with its selected model. Pass the entries of all branches: a model stays selected across /tree. */
 function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): ExchangeLog {
@@ -646,6 +653,12 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 	return summaries;
 }
 
+/** Whether `value` holds, at any depth, the `encrypted_content` in which OpenAI returns a compacted conversation. */
+function holdsEncryptedContent(value: unknown): boolean {
+	if (typeof value !== "object" || !value) return false;
+	return !!Reflect.get(value, "encrypted_content") || Object.values(value).some(holdsEncryptedContent);
+}
+
 /** Whether a history has to be read again once `entry` is added to its branch. */
 function changesHistory(entry: Pi.SessionEntry, { steady }: History): boolean {
 	if (entry.type === "message" && entry.message.role === "assistant") {
@@ -667,7 +680,9 @@ export function readHistory(
 	const isStillValid = hasOnlyGrown && !branch.slice(known).some((entry) => changesHistory(entry, earlier));
 	if (isStillValid) return { ...earlier, branch };
 	const routing = routingOf(session.getEntries(), isVirtual, runtime);
-	return { branch, ...routing, summaries: readSummaries(session, branch, routing) };
+	const compaction = branch.findLast((entry) => entry.type === "compaction");
+	const isEncrypted = compaction?.fromHook && holdsEncryptedContent(compaction.details);
+	return { branch, ...routing, summaries: readSummaries(session, branch, routing), isEncrypted };
 }
 
 // ---- Text: the answer to /provenance ----
@@ -675,6 +690,8 @@ export function readHistory(
 const MAX_LISTED_RANGES = 20;
 /** The columns that pi leaves for text in an 80-column terminal. */
 const WIDTH = 78;
+const WITHHELD = "notes are withheld: the last compaction holds encrypted history, and a note would keep that " +
+	"history from reaching a Responses model";
 
 /** Consecutive replies by one model, numbered from 1, with one of those replies and the handoff before the first. */
 type ReplyRange = { first: number; last: number; reply: Reply; handoff?: Handoff };
@@ -719,7 +736,12 @@ function replyRanges(replies: Reply[], handoffByReply: Map<Reply | undefined, Ha
 	return ranges;
 }
 
-function describeReplies(selected: Author | undefined, config: Config, history: History): string[] {
+function describeReplies(
+	selected: Author | undefined,
+	config: Config,
+	history: History,
+	isWithheld: boolean,
+): string[] {
 	const messages = history.branch.flatMap((entry): Message[] => {
 		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
 		return entry.type === "message" ? [restoreRequestedId(entry.message, history)] : [];
@@ -745,20 +767,21 @@ function describeReplies(selected: Author | undefined, config: Config, history: 
 	return [
 		ranges.length ? "who wrote this branch" : "no replies on this branch yet",
 		...unlisted > 0 ? [`  (${unlisted} earlier ranges of replies are not listed)`] : [],
-		...rows.map(({ range, name, handoff }) =>
-			wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...describeNote(handoff, requestedUpTo, config)])
-		),
+		...rows.map(({ range, name, handoff }) => {
+			const note = handoff && isWithheld ? ["note withheld"] : describeNote(handoff, requestedUpTo, config);
+			return wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...note]);
+		}),
 	];
 }
 
-function describeBranch(selected: Author | undefined, config: Config, history: History): string {
+function describeBranch(selected: Author | undefined, config: Config, history: History, isWithheld: boolean): string {
 	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
 	const summaries = [...history.summaries].filter(([, { authors }]) => authors.length).map(([key, { authors }]) =>
 		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listAuthors(authors)}`
 	);
 	return [
-		...describeReplies(selected, config, history),
-		...summaries.map((text) => wrap(text.split(/(?<= )/))),
+		...describeReplies(selected, config, history, isWithheld),
+		...summaries.concat(isWithheld ? WITHHELD : []).map((text) => wrap(text.split(/(?<= )/))),
 		wrap(["silentModelGroups  ", ...jsonPieces(groups.value), ` (${groups.source})`]),
 		wrap([`notesInToolLoops   ${loops.value}`, ` (${loops.source})`]),
 	].join("\n");
@@ -1050,6 +1073,17 @@ function trackRunModel({ signal, model }: Pi.ExtensionContext, state: SessionSta
 	return state.run.model;
 }
 
+/**
+ * Whether a request to `model` must go without notes. Some compactors keep OpenAI's encrypted history, and store only a
+ * placeholder as the summary. They put that history into a request on the Responses API, but only if the request
+ * matches the session's messages. With a note it does not match, and the model would get the placeholder alone.
+ */
+function withholdsNotes(model: Model, { isEncrypted }: History, registry: Pi.ModelRegistry): boolean {
+	if (!isEncrypted || !model) return false;
+	const mayBeRouter = model.api === VIRTUAL_API || hasOwnStream(registry, model.provider);
+	return model.api.includes("responses") || mayBeRouter;
+}
+
 export default function provenance(pi: Pi.ExtensionAPI): void {
 	const startupConfig = readStartupConfig();
 	// Sessions that an SDK program starts can share one loaded copy of this file, and may get no `session_start`.
@@ -1060,7 +1094,11 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
 		const state = stateOf(ctx);
-		const noted = embedNotes(messages, asAuthor(trackRunModel(ctx, state)), state.config, updateHistory(ctx, state));
+		const model = trackRunModel(ctx, state);
+		const history = updateHistory(ctx, state);
+		const noted = withholdsNotes(model, history, ctx.modelRegistry)
+			? withoutNoteMessages(messages)
+			: embedNotes(messages, asAuthor(model), state.config, history);
 		return noted === messages ? undefined : { messages: noted };
 	}
 
@@ -1083,7 +1121,9 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 		description: "Show which model wrote which replies, and which handoffs get a note",
 		handler(_args, ctx) {
 			const state = stateOf(ctx);
-			show(ctx, describeBranch(asAuthor(ctx.model), state.config, updateHistory(ctx, state)), "info");
+			const history = updateHistory(ctx, state);
+			const isWithheld = withholdsNotes(ctx.model, history, ctx.modelRegistry);
+			show(ctx, describeBranch(asAuthor(ctx.model), state.config, history, isWithheld), "info");
 			return Promise.resolve();
 		},
 	});
