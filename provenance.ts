@@ -116,9 +116,14 @@ function isSameAuthor(a: Author, b: Author): boolean {
 	return namesSameModel(servedModel(a), servedModel(b));
 }
 
+/** One author for each name that pi recorded, in order. */
+function distinctNames(authors: Author[]): Author[] {
+	return [...new Map(authors.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
+}
+
 /** Each author once, in order. A reply with a keep-alive's name counts as the first other reply with the same id. */
 function distinctAuthors(authors: Author[]): Author[] {
-	const names = [...new Map(authors.map((author) => [`${keyOf(author)} ${author.responseModel}`, author])).values()];
+	const names = distinctNames(authors);
 	const known = names.map((author) => {
 		if (!hasKeepAliveName(author)) return author;
 		return names.find((other) => hasSameId(author, other) && !hasKeepAliveName(other)) ?? author;
@@ -619,7 +624,7 @@ function pathTo(session: Session, id: string | null | undefined, known: Pi.Sessi
 function abandonedEntries(session: Session, summary: Pi.BranchSummaryEntry): Pi.SessionEntry[] {
 	let leaf: string | undefined = summary.fromId;
 	if (leaf === (summary.parentId ?? "root")) {
-		// Up to 0.84.2 at least, pi stores the jump's target in `fromId`. The branch that was left then ends in the entry
+		// Before 0.84.3, pi stores the jump's target in `fromId`. The branch that was left then ends in the entry
 		// that was written just before the summary.
 		const entries = session.getEntries();
 		leaf = entries[entries.indexOf(summary) - 1]?.id;
@@ -631,8 +636,15 @@ function abandonedEntries(session: Session, summary: Pi.BranchSummaryEntry): Pi.
 /** The authors behind each /tree summary on `branch`, and behind its last compaction, which replaces earlier ones. */
 function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
 	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
+	// A /tree summary can cover earlier ones, which cover each other. Reading each only once avoids exponential time.
+	const known = new Map<string, Author[]>();
+	function authorsBehind(summary: Pi.BranchSummaryEntry): Author[] {
+		const authors = known.get(summary.id) ?? distinctNames(abandonedEntries(session, summary).flatMap(authorsIn));
+		known.set(summary.id, authors);
+		return authors;
+	}
 	function authorsIn(entry: Pi.SessionEntry): Author[] {
-		if (entry.type === "branch_summary") return abandonedEntries(session, entry).flatMap(authorsIn);
+		if (entry.type === "branch_summary") return authorsBehind(entry);
 		const message = entry.type === "message" && !omitted.has(entry.id) && restoreRequestedId(entry.message, routing);
 		return message && isVisibleReply(message, routing) && hasAuthor(message) ? [message] : [];
 	}

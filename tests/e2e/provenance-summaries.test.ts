@@ -50,6 +50,13 @@ onBoth("a branch summary names the authors of the branch that was left", async (
 	expect(outline(world.lastRequest)).toEqual(["one", "assistant", "summary", covers(GPT), "five", "assistant", "six"]);
 });
 
+onBoth("after forty jumps between two branches, each summary on this branch names both authors", async (world) => {
+	world.server.traits.summaryTokens = 10;
+	const pi = await world.start();
+	await takeSteps(pi, "one", "two", "/do-tree 1", switchTo(GPT), "three", ...Array(40).fill("/do-tree-across"), "four");
+	expect(notesIn(world.lastRequest).slice(1)).toEqual(Array(20).fill(covers(`${CLAUDE} and ${GPT}`)));
+});
+
 onBoth(
 	"a model that the server always names differently gets no note for a summary of its own replies",
 	async (world) => {

@@ -1,0 +1,35 @@
+// How much of a session readHistory reads.
+import { expect, setSystemTime, test } from "bun:test";
+import { SessionManager } from "@earendil-works/pi-coding-agent";
+import { readHistory } from "../../provenance.ts";
+import { keyOf, reply, user } from "../support/messages.ts";
+
+/** A session with two branches by two models, in which the user has jumped between their ends with a summary each time. */
+function sessionWithJumps(jumps) {
+	const session = SessionManager.inMemory();
+	const root = session.appendMessage(user("start"));
+	const ends = ["lab/a", "lab/b"].map((model) => {
+		session.branch(root);
+		return session.appendMessage(reply(model));
+	});
+	for (let jump = 0; jump < jumps; jump++) {
+		setSystemTime(1e12 + jump);
+		ends[jump % 2] = session.branchWithSummary(ends[jump % 2], `summary ${jump}`);
+	}
+	setSystemTime();
+	return session;
+}
+
+test("after forty /tree jumps, readHistory walks each summary's branches once, and finds both authors", () => {
+	const session = sessionWithJumps(40);
+	// A summary has two branches: the one that was left, and its own. Each has about half of the entries.
+	const limit = 40 * session.getEntries().length;
+	let reads = 0;
+	const getEntry = session.getEntry.bind(session);
+	session.getEntry = (id) => {
+		if (++reads > limit) throw new Error(`read more than ${limit} entries`);
+		return getEntry(id);
+	};
+	const summaries = [...readHistory(session, () => false).summaries.values()];
+	expect(summaries.map(({ authors }) => authors.map(keyOf))).toEqual(Array(20).fill(["lab/a", "lab/b"]));
+});
