@@ -237,8 +237,8 @@ interface Plan {
 }
 
 /**
- * The size from which the minimum growth is counted: what the last compaction left, or the size at which it failed.
- * `time` is when that happened.
+ * The size from which the minimum growth is counted: what the last compaction left, or the size at which it failed or
+ * was cancelled. `time` is when that happened.
  *
  * It stops pi from compacting again and again without effect. A 200k cap has a threshold of 183,616:
  *
@@ -246,7 +246,7 @@ interface Plan {
  *   A compaction leaves 190,000 tokens.  The next check would compact again, so the threshold rises to 210,000.
  *   The provider then reports 150,000.   The baseline falls to 150,000, and the threshold returns to 183,616.
  */
-type Baseline = { tokens: number; time: number; isFailure: boolean };
+type Baseline = { tokens: number; time: number; outcome: "succeeded" | "failed" | "cancelled" };
 
 /** Decides when to compact: `reserveTokens` below the cap, or the minimum growth above `baseline` if that is later. */
 export function planFor({ native, cap, reserveTokens, keepRecentTokens }: WindowSizes, baseline = 0): Plan {
@@ -308,11 +308,11 @@ function baselineTokens(requestTokens: number, promptTokens: number, usualThresh
 function baselineAfterCompaction(messages: Message[], usualThreshold: number): Baseline {
 	const time = compactionTime(messages);
 	const first = time ? messages.findIndex((message) => hasUsageAfter(message, time)) : -1;
-	if (first < 0) return { tokens: 0, time, isFailure: false };
+	if (first < 0) return { tokens: 0, time, outcome: "succeeded" };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
 	const prompts = messages.slice(previous + 1, first).filter(({ role }) => role === "user" || role === "custom");
 	const tokens = baselineTokens(requestSize(messages[first]), estimateTokens(prompts), usualThreshold);
-	return { tokens, time, isFailure: false };
+	return { tokens, time, outcome: "succeeded" };
 }
 
 /** The baseline of the last compaction or `failure`, whichever is newer, lowered to the smallest request since. */
@@ -608,6 +608,13 @@ const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will use the nat
 const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
 	"settings.json, are whole numbers. Fix them, then run /reload.";
 const KEPT_WHOLE = "pi keeps that message whole until newer messages push it out.";
+const SUMMARY_STAYS = "Every request carries that summary until a compaction replaces it. Raise the cap.";
+const MESSAGE_NAMES: Partial<Record<Message["role"], string>> = {
+	user: "a paste",
+	toolResult: "a tool result",
+	compactionSummary: "a summary",
+	branchSummary: "a /tree summary",
+};
 
 /** Warns if something keeps the cap from acting at all, and says what to change. */
 function inactiveWarning(status: Status): Warning | undefined {
@@ -636,29 +643,31 @@ function raisedCapWarning(status: Status): Warning | undefined {
 }
 
 /** Describes the largest message, if it alone keeps a conversation of `tokens` from having room under the cap. */
-function describeOversizedMessage(tokens: number, status: Status): string | undefined {
+function describeOversizedMessage(tokens: number, status: Status): { what: string; advice: string } | undefined {
 	const sizes = status.messages.map((message) => message.role === "system" ? 0 : estimateTokens([message]));
 	const largest = sizes.reduce((a, b) => Math.max(a, b), 0);
 	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(status);
 	if (largest <= status.keepRecentTokens || tokens - largest + minimumGrowth > usualThreshold) return;
 	const { role } = status.messages[sizes.indexOf(largest)]!;
-	const name = role === "user" ? "a paste" : role === "toolResult" ? "a tool result" : "a message";
-	return `${name} of about ${withCommas(Math.round(largest / 1000) * 1000)} tokens`;
+	const what = `${MESSAGE_NAMES[role] ?? "a message"} of about ${withCommas(Math.round(largest / 1000) * 1000)} tokens`;
+	return { what, advice: role === "compactionSummary" ? SUMMARY_STAYS : KEPT_WHOLE };
 }
 
 /** Explains why the threshold is higher than usual. The status shows the `cause`, and the warning adds the remedy. */
 function postponedWarning(status: Status): Warning & { cause: string } {
 	const waits = `waits until ${withCommas(status.threshold)} tokens`;
-	if (status.baseline.isFailure) {
-		const cause = "the last compaction failed or was cancelled";
-		const text = `${cause}, so the next one ${waits}. Fix the cause, then run /compact.`;
-		return { kind: `failed since ${compactionTime(status.messages)}`, cause, text };
+	const { outcome } = status.baseline;
+	if (outcome !== "succeeded") {
+		const cause = outcome === "failed" ? "the last compaction failed" : "the last compaction was cancelled";
+		const remedy = outcome === "failed" ? "Fix the cause, then run /compact." : "To compact sooner, run /compact.";
+		const text = `${cause}, so the next one ${waits}. ${remedy}`;
+		return { kind: `${outcome} since ${compactionTime(status.messages)}`, cause, text };
 	}
 	const oversized = describeOversizedMessage(status.baseline.tokens, status);
 	if (oversized) {
-		const cause = `${oversized} leaves no room`;
-		const text = `${cause} under the cap, so the next compaction ${waits}. ${KEPT_WHOLE}`;
-		return { kind: "large message", cause, text };
+		const cause = `${oversized.what} leaves no room`;
+		const text = `${cause} under the cap, so the next compaction ${waits}. ${oversized.advice}`;
+		return { kind: oversized.advice, cause, text };
 	}
 	const cause = `the last compaction left ${withCommas(status.baseline.tokens)} tokens`;
 	const text = `${cause}, too little room under the cap, so the next one ${waits}. ` +
@@ -670,7 +679,7 @@ function postponedWarning(status: Status): Warning & { cause: string } {
 function pastCapWarning(status: Status): Warning | undefined {
 	const { cap, window, threshold, tokens, baseline, messages } = status;
 	// A raised cap always has little room, and the user has been warned of that. So a small postponement is not reported.
-	if (status.isPostponed && (baseline.isFailure || window === cap || threshold > window)) {
+	if (status.isPostponed && (baseline.outcome !== "succeeded" || window === cap || threshold > window)) {
 		return postponedWarning(status);
 	}
 	if (!isCapped(status) || status.isDue || tokens <= window) return;
@@ -678,7 +687,7 @@ function pastCapWarning(status: Status): Warning | undefined {
 	if (tokens - estimateTokens(messagesToSummarise(messages, status.keepRecentTokens)) <= window) return;
 	const over = `at ${withCommas(tokens)} tokens the conversation is over the cap, but pi has nothing to summarise yet`;
 	const oversized = describeOversizedMessage(tokens, status);
-	if (oversized) return { kind: "large message", text: `${over}: it holds ${oversized}. ${KEPT_WHOLE}` };
+	if (oversized) return { kind: oversized.advice, text: `${over}: it holds ${oversized.what}. ${oversized.advice}` };
 	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
 }
 
@@ -697,7 +706,7 @@ function newCapWarning(status: Status, situation: keyof typeof NEW_CAP_ENDINGS):
 	if (!status.isDue || tokens <= threshold) return;
 	const text = `the conversation holds ${withCommas(tokens)} tokens and ${printable(model.id)} is capped at ` +
 		`${withCommas(window)}, so ${NEW_CAP_ENDINGS[situation]}`;
-	return { kind: `${NEW_CAP} ${keyOf(model)} ${window}`, text };
+	return { kind: `${NEW_CAP} ${window} ${keyOf(model)}`, text };
 }
 
 // ---- Text: the status ----
@@ -713,6 +722,14 @@ function describeStartup(status: Status | undefined, capped: Model[]): string | 
 	if (!status) return `capped ${total} model(s)`;
 	const until = status.model.api === VIRTUAL_API ? " until it routes to a capped model" : "";
 	return `capped ${total} model(s); ${printable(status.model.id)} is not capped${until}`;
+}
+
+/** The notice for a /tree jump that changed the size from /context-cap, which is stored on the branch. */
+function describeJump(before: Size | undefined, after: Size | undefined, status?: Status): string {
+	const change = `the /tree jump ${after ? "restored" : "undid"} /${NAME} ${after ?? before}`;
+	if (!status) return change;
+	const effect = isCapped(status) ? `capped at ${withCommas(status.window)}` : "not capped";
+	return `${change}, so ${printable(status.model.id)} is ${effect}`;
 }
 
 function describeCap(status: Status): string {
@@ -787,6 +804,7 @@ const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\
 
 /** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
+type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -947,10 +965,12 @@ function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	return padded(host.VERSION) < padded(release);
 }
 
-/** Shows the user a message. It never reaches the model. */
-function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
-	// pi may redraw the terminal just after a session starts, which would erase a warning. So warnings wait a moment.
-	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
+/**
+ * Shows the user a message. It never reaches the model. pi redraws the terminal just after a session starts or a /tree
+ * jump. A message that `mustStay` waits a moment, so that it is not erased.
+ */
+function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = level !== "info"): void {
+	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
 	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
 	// mode, this session is a subagent, and writing would garble its parent's screen.
@@ -1064,6 +1084,7 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 		return Object.defineProperty({ ...settings }, "reserveTokens", { get });
 	});
 	yield session.subscribe((event) => {
+		if (event.type === "turn_start") cap.guard(() => cap.onTurnStart());
 		if (event.type === "compaction_end") cap.guard(() => cap.onCompactionEnd(event));
 		if (event.type !== "compaction_start") return;
 		compactionsStarted++;
@@ -1088,11 +1109,6 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 			} finally {
 				routedTo = undefined;
 			}
-		},
-		// pi aborts a closing session before it emits `session_shutdown`. A compaction that ends this way needs no warning.
-		abort(...args: unknown[]) {
-			cap.warnings.isMuted = true;
-			return super.abort(...args).finally(() => cap.warnings.isMuted = false);
 		},
 	});
 }
@@ -1198,21 +1214,22 @@ function showUnsupported(screen: Screen, error: unknown): void {
 /** Shows each kind of warning once. */
 class Warnings {
 	private shownKinds = new Set<string>();
-	isMuted = false;
 
 	constructor(readonly screen: Screen) {}
 
 	showOnce(warnings: (Warning | undefined)[]): void {
 		for (const warning of warnings) {
-			if (!warning || this.isMuted || this.shownKinds.has(warning.kind)) continue;
+			if (!warning || this.shownKinds.has(warning.kind)) continue;
 			this.shownKinds.add(warning.kind);
 			show(this.screen, warning.text, "warning");
 		}
 	}
 
-	/** Lets the warnings whose kind starts with `prefix` be shown again. */
-	forget(prefix: string): void {
-		for (const kind of this.shownKinds) if (kind.startsWith(prefix)) this.shownKinds.delete(kind);
+	/** Lets the warnings for a new cap be shown again, except those for a cap of `keptWindow`. */
+	forgetNewCaps(keptWindow?: number): void {
+		for (const kind of this.shownKinds) {
+			if (kind.startsWith(NEW_CAP) && !kind.startsWith(`${NEW_CAP} ${keptWindow} `)) this.shownKinds.delete(kind);
+		}
 	}
 }
 
@@ -1264,11 +1281,25 @@ class SessionCap {
 	reconcile(ctx: Pi.ExtensionContext): void {
 		const command = readCommandRule(ctx);
 		// A cap that returns after being off can compact the conversation, so the user has to be warned again.
-		if (command?.size !== this.sources.command?.size) this.warnings.forget(NEW_CAP);
+		if (command?.size !== this.sources.command?.size) this.warnings.forgetNewCaps();
 		this.sources.command = command;
 		this.failure = undefined;
 		refreshFooter(this.session, ctx);
 		this.warnOfNewCap();
+	}
+
+	onTreeJump(ctx: Pi.ExtensionContext): void {
+		const before = this.sources.command?.size;
+		// This branch is another conversation to lose.
+		this.warnings.forgetNewCaps();
+		this.reconcile(ctx);
+		const after = this.sources.command?.size;
+		if (after !== before) show(this.warnings.screen, describeJump(before, after, this.status()), "info", true);
+	}
+
+	/** Work under one cap can take the conversation past another, so a return to that other cap has to warn again. */
+	onTurnStart(): void {
+		this.warnings.forgetNewCaps(this.window());
 	}
 
 	/** Under a virtual model, the default is the physical model that replied last. */
@@ -1321,18 +1352,19 @@ class SessionCap {
 		this.hasBeenChecked = true;
 		const status = this.status(routedTo);
 		if (!status) return;
-		const lastRouted = this.session.routedModel?.model;
-		const isRerouted = lastRouted && keyOf(lastRouted) !== keyOf(status.model);
-		this.warn(status, isRerouted ? newCapWarning(status, "compacting") : undefined);
+		const isReroutedToSmallerCap = this.session.routedModel && status.window < this.window()!;
+		this.warn(status, isReroutedToSmallerCap ? newCapWarning(status, "compacting") : undefined);
 		return status.isDue ? status : undefined;
 	}
 
-	onCompactionEnd({ result, reason }: { result?: unknown; reason: string }): void {
+	onCompactionEnd({ result, reason, aborted }: { result?: unknown; reason: string; aborted: boolean }): void {
 		this.isCompacting = false;
 		const failed = !result && reason !== "manual" && this.status();
+		const outcome = aborted ? "cancelled" : "failed";
 		// The next request can start in this same millisecond, and it must count as later than the failure.
-		if (failed) this.failure = { tokens: failed.tokens + failed.incoming, time: Date.now() - 1, isFailure: true };
-		const status = this.status();
+		if (failed) this.failure = { tokens: failed.tokens + failed.incoming, time: Date.now() - 1, outcome };
+		// pi also cancels a compaction when the session closes. So that warning waits for a check, which then never comes.
+		const status = !aborted && this.status();
 		if (status) this.warn(status);
 	}
 
@@ -1441,7 +1473,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 
 	pi.on("session_start", (_event, ctx) => caps.use(ctx));
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
-	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.reconcile(ctx)));
+	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));
 	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfNewCap()));
 	pi.on("before_agent_start", async (event, ctx) => void await caps.use(ctx, (cap) => cap.onBeforeAgentStart(event)));
 	pi.on("session_shutdown", (_event, ctx) => {

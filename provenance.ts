@@ -848,6 +848,7 @@ const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\
 
 /** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
+type Level = "info" | "warning" | "error";
 
 /** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -1008,10 +1009,12 @@ function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	return padded(host.VERSION) < padded(release);
 }
 
-/** Shows the user a message. It never reaches the model. */
-function show({ hasUI, ui }: Screen, text: string, level: "info" | "warning" | "error"): void {
-	// pi may redraw the terminal just after a session starts, which would erase a warning. So warnings wait a moment.
-	if (hasUI && level !== "info" && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
+/**
+ * Shows the user a message. It never reaches the model. pi redraws the terminal just after a session starts or a /tree
+ * jump. A message that `mustStay` waits a moment, so that it is not erased.
+ */
+function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = level !== "info"): void {
+	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
 	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
 	// mode, this session is a subagent, and writing would garble its parent's screen.

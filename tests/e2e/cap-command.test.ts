@@ -40,6 +40,19 @@ onBoth(
 	},
 );
 
+onBoth("a /tree jump gives one notice if it changes the session's cap, and none otherwise", async (world) => {
+	const pi = await world.start();
+	await pi.prompt("one", "/context-cap 100k", "two", "three", "/context-cap off", "four");
+	const notices = [];
+	for (const reply of [3, 2, 1, 4]) notices.push(await pi.command(`/do-tree ${reply}`));
+	expect(notices).toEqual([
+		"context-cap: the /tree jump restored /context-cap 100000, so claude-big is capped at 100,000",
+		"",
+		"context-cap: the /tree jump undid /context-cap 100000, so claude-big is capped at 200,000",
+		"context-cap: the /tree jump restored /context-cap off, so claude-big is not capped",
+	]);
+});
+
 /** Each size that an entry can hold, and the window that it gives. `null` is a reset. */
 const STORED_SIZES = [[150000, 150_000], ["25%", 250_000], ["off", NATIVE], ["price-tier", NATIVE], [null, 200_000]];
 

@@ -34,7 +34,7 @@ for (const [kind, [declare, grow]] of Object.entries(STEPS)) {
 		await grow(world, pi, 2000);
 		expect(pi.compactionsStarted()).toBe(2);
 		expect(pi.compactions()).toBe(0);
-		expect(pi.notices("warning")).toEqual([expect.stringMatching(/failed or was cancelled.* run \/compact/)]);
+		expect(pi.notices("warning")).toEqual([expect.stringMatching(/compaction failed, so .* run \/compact/)]);
 		expect(await pi.command("/context-cap")).toContain("as the last compaction failed");
 		world.server.traits.refuses = () => false;
 		await grow(world, pi, 1000);

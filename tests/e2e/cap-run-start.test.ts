@@ -66,7 +66,7 @@ since("1.2.0")("the cap overrides no method that sends a message, and has no hoo
 	const pi = await world.start({ extensions: [CONTEXT_CAP, fixture("session-probe.ts")] });
 	const shown = await pi.command("/probe session_start input resources_discover agent_before_settle");
 	expect(JSON.parse(shown)).toEqual({
-		overridden: ["_exceedsCompactionThreshold", "_prepareRun", "_runBeforeSettleBoundary", "abort", "getContextUsage"],
+		overridden: ["_exceedsCompactionThreshold", "_prepareRun", "_runBeforeSettleBoundary", "getContextUsage"],
 		hooked: ["session_start"],
 	});
 });

@@ -21,3 +21,16 @@ onBoth("a subagent's warnings do not write over its parent's screen", async (wor
 	await pi.type("/child-dispose \r", "child 150000");
 	expect(pi.drawn()).not.toContain("maxTokens");
 });
+
+onBoth("the notice that /tree changed the cap is drawn after pi's own", async (world) => {
+	await using pi = openTerminal(world, { also: [fixture("ready.ts")] });
+	await pi.shows("ready to type");
+	await pi.type("one\r", "Reply 1.");
+	await pi.type("/context-cap 100k\r", "compacts at");
+	await pi.type("two\r", "Reply 2.");
+	await pi.type("/tree\r", "Session Tree");
+	await pi.type("\x1b[A\x1b[A\r", "Summarize branch?");
+	await pi.type("\r", "the /tree jump undid /context-cap 100000");
+	await Bun.sleep(200);
+	expect(pi.drawn().lastIndexOf("jump undid")).toBeGreaterThan(pi.drawn().lastIndexOf("Navigated to"));
+});

@@ -35,6 +35,7 @@ const STEPS = {
 	"an abort": (side) => run(side, { before: () => side.pi.send("abort") }),
 	"a shell command": ({ pi }) => pi.send("bash", { command: "echo hello" }),
 	"/compact": ({ pi }) => pi.send("compact"),
+	"a /tree jump": ({ pi }) => pi.prompt("/go-back"),
 	"/clone": ({ pi }) => pi.send("clone"),
 	"a prompt from a timer at agent_end": async (side, size) => {
 		await side.pi.prompt("/prompt-after-runs 3");

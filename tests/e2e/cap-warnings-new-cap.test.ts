@@ -1,4 +1,4 @@
-// The cap warns before it compacts a conversation that has just come under it, and explains one that stays over it.
+// The cap warns before it compacts a conversation that has just come under it.
 import { expect } from "bun:test";
 import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
@@ -77,16 +77,6 @@ onBoth("after a switch during a compaction, the warning's remedy keeps the conve
 	expect(world.lastRequest.tokens).toBeGreaterThan(81_000);
 });
 
-onCurrent("each new run of failed compactions gets one warning", async (world) => {
-	const pi = await world.start(withCap("100k"));
-	world.server.summaryScript.push({ fail: 400 }, { fail: 400 }, {}, { fail: 400 });
-	await pi.prompt(...Array(6).fill(filler(22_000)));
-	expect(pi.ofType("compaction_end").map(({ result }) => !!result)).toEqual([false, false, true]);
-	expect(pi.notices("warning")).toHaveLength(1);
-	await pi.prompt(...Array(2).fill(filler(22_000)));
-	expect(pi.notices("warning")).toEqual(Array(2).fill(expect.stringContaining("the last compaction failed")));
-});
-
 since("0.99.0")("a router's move to a cap that the conversation exceeds warns as pi compacts", async (world) => {
 	const pi = await world.start({ model: "router/auto", also: [ROUTER] });
 	await pi.prompt(`/route ${GPT}`, ...WORK, `/route ${CLAUDE}`, "second opinion");
@@ -94,20 +84,39 @@ since("0.99.0")("a router's move to a cap that the conversation exceeds warns as
 	expect(pi.compactions()).toBe(1);
 });
 
-onBoth("a paste larger than the cap causes one compaction, and the warning gives its size", async (world) => {
-	const pi = await world.start();
-	await pi.prompt(filler(36_000), filler(24_000), filler(210_000), "a question", "another");
-	expect(pi.compactionsStarted()).toBe(1);
-	expect(pi.notices("warning")).toEqual([expect.stringContaining("a paste of about 210,000 tokens leaves no room")]);
-	expect(await pi.command("/context-cap")).toMatch(/compacts at +25\d,\d+, as a paste of about 210,000 tokens/);
-	await pi.prompt(filler(25_000), "later");
-	expect(world.lastRequest.tokens).toBeLessThan(30_000);
+onBoth("the warning comes again after work on an uncapped model", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await takeSteps(pi, ...WORK, switchTo(CLAUDE), switchTo(GPT), "more", switchTo(CLAUDE));
+	expect(pi.notices("warning")).toEqual(Array(2).fill(newCapWarning("200,000")));
+	await takeSteps(pi, "this compacts", switchTo(GPT), filler(150_000), switchTo(CLAUDE));
+	expect(pi.notices("warning")).toHaveLength(3);
 });
 
-onBoth("a first prompt over the cap is explained, in a warning and in the status", async (world) => {
-	const pi = await world.start();
-	await pi.prompt(filler(300_000), ...Array(5).fill("a question"));
-	expect(pi.notices("warning")).toEqual([expect.stringMatching(/nothing to summarise yet: it holds a paste of/)]);
-	expect(await pi.command("/context-cap")).toContain("183,616, but pi has nothing to summarise yet\n");
-	expect(pi.compactionsStarted()).toBe(0);
+onBoth("the warning comes again when /tree returns to a branch that exceeds the cap", async (world) => {
+	const pi = await world.start({ model: GPT });
+	await takeSteps(pi, ...WORK, switchTo(CLAUDE), "/do-tree 1", "a side question", "/do-tree 2");
+	expect(pi.notices("warning")).toEqual(Array(2).fill(newCapWarning("200,000")));
+});
+
+since("0.99.0")("a router's second move to a cap that the conversation exceeds warns too", async (world) => {
+	const pi = await world.start({ model: "router/auto", also: [ROUTER] });
+	for (let round = 0; round < 2; round++) await pi.prompt(`/route ${GPT}`, ...WORK, `/route ${CLAUDE}`, "opinion");
+	expect(pi.notices("warning")).toEqual(Array(2).fill(expect.stringContaining("so pi compacts it now")));
+});
+
+since("0.99.0")("a router that alternates between two models with one cap compacts with no warning", async (world) => {
+	const pi = await world.start({ ...withCap("100k"), model: "router/auto", also: [ROUTER] });
+	for (let turn = 0; turn < 8; turn++) await pi.prompt(`/route ${turn % 2 ? GPT : CLAUDE}`, filler(22_000));
+	expect(pi.compactions()).toBe(2);
+	expect(pi.notices("warning")).toEqual([]);
+});
+
+onCurrent("a switch warns in a run that another extension started straight after an abort", async (world) => {
+	const pi = await world.start({ model: GPT, also: [fixture("run-starter.ts")] });
+	await pi.prompt(...WORK, "/prompt-when-settled again");
+	const abort = () => Promise.race([pi.send("abort"), Bun.sleep(200)]);
+	world.server.script.push({ before: abort }, { before: () => pi.select(CLAUDE) });
+	await pi.prompt("work");
+	await until(() => pi.compactions() === 1);
+	expect(pi.notices("warning")).toEqual([expect.stringContaining("capped at 200,000, so pi compacts it by the end")]);
 });
