@@ -141,19 +141,31 @@ function textOf(message: Message): string {
 }
 
 /**
+ * pi sends and stores some messages that its own helpers throw on, such as one with null content or a tool call with no
+ * arguments. If `read` throws on `message`, it gets that content as JSON text instead.
+ */
+function readLeniently<T>(message: Message, read: (message: Message) => T): T {
+	try {
+		return read(message);
+	} catch {
+		return read(userMessage(JSON.stringify(Reflect.get(message, "content") ?? "")));
+	}
+}
+
+/**
  * pi's estimate, with two corrections. Its four characters a token suit prose and code, but digits (as in logs and CSV)
  * take more tokens. So do other scripts, roughly in proportion to their length in UTF-8.
  */
+function estimateMessage(message: Message): number {
+	if (message.role === "bashExecution" && message.excludeFromContext) return 0;
+	const text = textOf(message);
+	const digits = text.length - text.replace(/\d+/g, "").length;
+	const extraBytes = Buffer.byteLength(text) - text.length;
+	return host.estimateTokens(message as never) + Math.round(digits / 2 + extraBytes / 3);
+}
+
 function estimateTokens(messages: Message[]): number {
-	let tokens = 0;
-	for (const message of messages) {
-		if (message.role === "bashExecution" && message.excludeFromContext) continue;
-		const text = textOf(message);
-		const digits = text.length - text.replace(/\d+/g, "").length;
-		const extraBytes = Buffer.byteLength(text) - text.length;
-		tokens += host.estimateTokens(message as never) + Math.round(digits / 2 + extraBytes / 3);
-	}
-	return tokens;
+	return messages.reduce((sum, message) => sum + readLeniently(message, estimateMessage), 0);
 }
 
 /** For a reply, the provider's token count of the request that it answers. For anything else, 0. */
@@ -261,11 +273,17 @@ export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Window
 	return { window, threshold, stretch: minimumGrowth, isPostponed: threshold > window - reserve };
 }
 
+/** An entry for `findCutPoint`, which estimates each message. If that would throw, this throws first. */
+function cutPointEntry(message: Message): object {
+	host.estimateTokens(message as never);
+	return { type: "message", message };
+}
+
 /** The messages that a compaction would summarise now. */
 function messagesToSummarise(messages: Message[], keepRecentTokens: number): Message[] {
 	const conversation = messages.filter(({ role }) => role !== "system" && role !== "compactionSummary");
-	const entries = conversation.map((message) => ({ type: "message", message }) as never);
-	const { firstKeptEntryIndex } = host.findCutPoint(entries, 0, entries.length, keepRecentTokens);
+	const entries = conversation.map((message) => readLeniently(message, cutPointEntry));
+	const { firstKeptEntryIndex } = host.findCutPoint(entries as never, 0, entries.length, keepRecentTokens);
 	return conversation.slice(0, firstKeptEntryIndex);
 }
 
@@ -434,7 +452,8 @@ function sizeAfterTurn(size: number, turn: Turn, { scale }: RecordedWork): numbe
 }
 
 function summaryRequestSize(summarised: Message[], { scale, summaryTokens }: RecordedWork): number {
-	const transcript = host.serializeConversation(host.convertToLlm(summarised as never));
+	const serialize = (message: Message) => host.serializeConversation(host.convertToLlm([message as never]));
+	const transcript = summarised.map((message) => readLeniently(message, serialize)).join("\n\n");
 	return estimateTokens([userMessage(transcript)]) * scale + summaryTokens;
 }
 
@@ -527,12 +546,12 @@ function billFor(requests: ReplayedRequest[], { fixedTokens, summaryTokens }: Re
 	return bill;
 }
 
-/** The usage that pi recorded for the replies and summaries on `branch`. */
+/** The usage that pi recorded for the replies and summaries on `branch`, where that has all its token counts. */
 function recordedUsage(branch: Pi.SessionEntry[]): Usage[] {
 	return branch.flatMap((entry) => {
 		if (entry.type === "compaction") return entry.usage ?? [];
 		return entry.type === "message" && entry.message.role === "assistant" ? entry.message.usage ?? [] : [];
-	});
+	}).filter((usage) => !Number.isNaN(totalInput(usage)));
 }
 
 /** What was paid for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
@@ -544,7 +563,7 @@ export function replayCost(
 	const work = readWork(branch);
 	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }), work, settings.cost));
 	const usages = recordedUsage(branch);
-	const dollars = usages.reduce((sum, usage) => sum + usage.cost.total, 0);
+	const dollars = usages.reduce((sum, usage) => sum + (usage.cost?.total ?? 0), 0);
 	const inputTokens = usages.reduce((sum, usage) => sum + totalInput(usage), 0);
 	const compactions = branch.filter(({ type }) => type === "compaction").length;
 	return { paid: { dollars, inputTokens, compactions }, bills };
@@ -564,7 +583,7 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const { model, native, window } = status;
 	const tier = windowFor("price-tier", model);
 	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
-	const isPriced = model.cost.input > 0 || model.cost.output > 0;
+	const isPriced = model.cost?.input > 0 || model.cost?.output > 0;
 	const prices = isPriced ? model.cost : TOKEN_WEIGHTS;
 	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b));
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
@@ -1189,13 +1208,13 @@ function parseRule(screen: Screen, value: unknown, source: string): Rule | undef
 	return size ? { size, why: `${size} (${source})` } : undefined;
 }
 
-function readCapSources(pi: Pi.ExtensionAPI, ctx: Pi.ExtensionContext): CapSources {
+function readCapSources(ctx: Pi.ExtensionContext, flag: unknown): CapSources {
 	let config = DEFAULTS;
 	for (const path of [globalFile(), ...projectFiles(ctx)]) {
 		config = readOrShowError(ctx, () => readConfig(path, config)) ?? config;
 	}
 	for (const warning of config.warnings) show(ctx, warning, "warning");
-	const launch = parseRule(ctx, pi.getFlag(NAME), `--${NAME}`) ??
+	const launch = parseRule(ctx, flag, `--${NAME}`) ??
 		parseRule(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
 	return { config, launch };
 }
@@ -1415,11 +1434,25 @@ class SessionCap {
 	}
 }
 
-/** Sessions that an SDK program starts can share one loaded copy of this file, so each has its own cap here. */
+/** Once a session has been disposed, every getter of its `ctx` throws. */
+function isDisposed(ctx: Pi.ExtensionContext): boolean {
+	try {
+		return !ctx.sessionManager;
+	} catch {
+		return true;
+	}
+}
+
+/**
+ * Sessions that an SDK program starts can share one loaded copy of this file, so each has its own cap here. They also
+ * share `pi`, which acts on the newest session, and throws once any of them has been disposed.
+ */
 class Caps {
 	/** The changes that each cap makes to its session. */
 	readonly attachments: Attachment[] = [attachCap, attachQueuePause];
 	private bySession = new WeakMap<object, SessionCap | undefined>();
+	private sessionCount = 0;
+	private flag: unknown;
 
 	constructor(private pi: Pi.ExtensionAPI) {}
 
@@ -1435,17 +1468,29 @@ class Caps {
 
 	/** Runs `action` on the session's cap, unless that cap has stopped or could not start. */
 	use<T>(ctx: Pi.ExtensionContext, action?: (cap: SessionCap) => T): T | undefined {
+		const cap = isDisposed(ctx) ? undefined : this.of(ctx);
+		return cap?.guard(() => action?.(cap));
+	}
+
+	/** Stores the size from /context-cap. `pi.appendEntry` is preferred, because it also tells pi's clients. */
+	storeSize(session: Pi.AgentSession, size: Size | null): void {
+		if (this.sessionCount > 1) session.sessionManager.appendCustomEntry(NAME, { size });
+		else this.pi.appendEntry(NAME, { size });
+	}
+
+	private readFlag(): unknown {
 		try {
-			const cap = this.of(ctx);
-			return cap?.guard(() => action?.(cap));
+			this.flag = this.pi.getFlag(NAME);
 		} catch {
-			// `ctx` throws once its session has been disposed. There is nothing left to cap.
+			// An earlier session has been disposed. The value that it read still holds.
 		}
+		return this.flag;
 	}
 
 	private start(ctx: Pi.ExtensionContext): SessionCap | undefined {
-		const sources = readCapSources(this.pi, ctx);
+		this.sessionCount++;
 		try {
+			const sources = readCapSources(ctx, this.readFlag());
 			const cap = new SessionCap(findSession(ctx), sources, new Warnings({ hasUI: ctx.hasUI, ui: ctx.ui }));
 			cap.guard(() => cap.start(ctx, this.attachments));
 			return cap;
@@ -1455,13 +1500,14 @@ class Caps {
 	}
 }
 
-function runCommand(pi: Pi.ExtensionAPI, cap: SessionCap | undefined, word: string, ctx: Pi.ExtensionContext): void {
+function runCommand(caps: Caps, word: string, ctx: Pi.ExtensionContext): void {
+	const cap = caps.of(ctx);
 	if (!cap || cap.stoppedBy) return show(ctx, UNSUPPORTED, "info");
 	if (word && word !== "cost") {
 		const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
 		const size = word === "reset" ? null : readOrShowError(ctx, () => parseSize(word), usage);
 		if (size === undefined) return;
-		pi.appendEntry(NAME, { size });
+		caps.storeSize(cap.session, size);
 		cap.guard(() => cap.reconcile(ctx));
 	}
 	show(ctx, cap.report(word === "cost", ctx), "info");
@@ -1487,7 +1533,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 		getArgumentCompletions: (typed) =>
 			COMPLETIONS.filter((word) => word.startsWith(typed.toLowerCase()) && word !== typed)
 				.map((value) => ({ value, label: value })),
-		handler: (args, ctx) => Promise.resolve(runCommand(pi, caps.of(ctx), args.trim().toLowerCase(), ctx)),
+		handler: (args, ctx) => Promise.resolve(runCommand(caps, args.trim().toLowerCase(), ctx)),
 	});
 }
 
@@ -1590,9 +1636,9 @@ class Inbox {
 	}
 
 	/** An old pi has no `_prepareRun`, so the cap sizes a prompt as it passes the `input` hook. */
-	onInput({ text, images = [] }: Pi.InputEvent): void {
+	onInput({ text, images }: Pi.InputEvent): void {
 		const isOnlyQueued = this.session.isStreaming || (this.queueing && !this.current);
-		if (!isOnlyQueued) this.cap.prompts.push(userMessage([{ type: "text", text }, ...images]));
+		if (!isOnlyQueued) this.cap.prompts.push(userMessage([{ type: "text", text }, ...images ?? []]));
 	}
 
 	async onBeforeAgentStart(): Promise<void> {
@@ -1714,14 +1760,11 @@ function* attachStorageGuard(session: Pi.AgentSession, cap: SessionCap): Iterabl
 	});
 }
 
-/** Whether the session's cap could not start, or has stopped for an error. A disposed session's `ctx` throws. */
+/** Whether the session's cap could not start, or has stopped for an error. */
 function isDefeated(caps: Caps, ctx: Pi.ExtensionContext): boolean {
-	try {
-		const cap = caps.of(ctx);
-		return !cap || cap.stoppedBy === "error";
-	} catch {
-		return false;
-	}
+	if (isDisposed(ctx)) return false;
+	const cap = caps.of(ctx);
+	return !cap || cap.stoppedBy === "error";
 }
 
 /** On pi before 1.2.0, gives each cap an `Inbox`, and registers the hooks that the inbox needs. */

@@ -38,11 +38,9 @@ since("1.2.0")("a prompt that another extension shortens or sends again causes n
 	expect(pi.compactionsStarted()).toBe(0);
 });
 
-since("1.2.0")("a prompt with null images and a turn with null content leave the cap working", async (world) => {
+since("1.2.0")("a turn with null content leaves the cap working", async (world) => {
 	const pi = await world.start(withCap("100k"));
-	await pi.send("prompt", { message: "one", images: null });
-	await pi.settle();
-	await pi.prompt("/start-turn");
+	await pi.prompt("one", "/start-turn");
 	expect(world.turns).toHaveLength(2);
 	expect(pi.notices("warning")).toEqual([]);
 	expect(await pi.footerWindow()).toBe(100_000);

@@ -60,6 +60,16 @@ onBoth("two sessions that share one loaded copy of the extension each have a cap
 	expect(await pi.command("/child-pair shared")).toBe("compacted true,true; enabled false");
 });
 
+onBoth("after one session on a shared loader is disposed, the later ones have the flag's cap", async (world) => {
+	const pi = await world.start({ env });
+	expect(await pi.command("/child-succession hello")).toBe("compacted true,true; windows 150000,150000");
+});
+
+onBoth("on a shared loader, /context-cap SIZE caps the session in which it was run", async (world) => {
+	const pi = await world.start({ env });
+	expect(await pi.command("/child-succession /context-cap 300k")).toBe("compacted false,true; windows 300000,150000");
+});
+
 since("0.84.0")("beside @tintinweb/pi-subagents, parent and child each keep their own cap", async (world) => {
 	world.write("agent/extensions/context-cap.ts", readFileSync(CONTEXT_CAP));
 	const pi = await world.start({ extensions: [dependency("@tintinweb/pi-subagents/src/index.ts")] });
