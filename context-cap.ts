@@ -396,6 +396,8 @@ interface RecordedWork {
 	fixedTokens: number;
 	/** The size to assume for a summary. */
 	summaryTokens: number;
+	/** The output to bill for a summary. The summariser's reasoning is part of that, but not of the summary. */
+	summaryOutput: number;
 }
 
 /** A request in a replay, with the reply and compaction that were recorded for it. A summary request has neither. */
@@ -434,7 +436,9 @@ function readWork(branch: Pi.SessionEntry[]): RecordedWork {
 	const fixedTokens = Math.max(0, requestSize(turns[0]!.reply) - turns[0]!.tokens * scale);
 	const lastSummary = turns.findLast(({ compaction }) => compaction)?.compaction?.summary;
 	const summaryTokens = lastSummary ? estimateTokens([userMessage(lastSummary)]) * scale : TYPICAL_SUMMARY;
-	return { turns, scale, messageScales, fixedTokens, summaryTokens };
+	const outputs = branch.flatMap((entry) => entry.type === "compaction" && entry.usage?.output || []);
+	const summaryOutput = outputs.length > 0 ? outputs.reduce((a, b) => a + b) / outputs.length : summaryTokens;
+	return { turns, scale, messageScales, fixedTokens, summaryTokens, summaryOutput };
 }
 
 /** The size of `messages` as the provider would count it. */
@@ -519,10 +523,10 @@ function tokensLostFromCache(previous: Reply, reply: Reply, compactedAt: number,
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(requests: ReplayedRequest[], { fixedTokens, summaryTokens }: RecordedWork, prices: Prices): Bill {
+function billFor(requests: ReplayedRequest[], { fixedTokens, summaryOutput }: RecordedWork, prices: Prices): Bill {
 	const lastCacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
 	// Before 0.82.0, pi has the provider write a summary request to the cache, so it is billed like any other request.
-	const summaryUsage = { ...piIsBefore("0.82.0") ? lastCacheHit?.usage : {}, output: summaryTokens };
+	const summaryUsage = { ...piIsBefore("0.82.0") ? lastCacheHit?.usage : {}, output: summaryOutput };
 	const bill = { dollars: 0, inputTokens: 0, compactions: 0 };
 	const cacheByModel = new Map<string, { reply: Reply; size: number }>();
 	let compactedAt = -1;

@@ -59,6 +59,21 @@ for (
 	);
 }
 
+since("0.81.0")(
+	"the row in force is within 5% of the bill when each summary spends 8,000 tokens on reasoning",
+	async (world) => {
+		enableBilling(world);
+		world.server.traits.summaryReasoning = 8000;
+		const pi = await world.start(withCap("100k"));
+		for (const work of Object.values(WORK)) {
+			await work(world, pi);
+			const [, dollars] = /\$(\S+).* in force$/m.exec(await pi.command("/context-cap cost"));
+			expect(dollars / serverBill(world)).toBeWithin(0.95, 1.05);
+			await world.newSession(pi);
+		}
+	},
+);
+
 onBoth(
 	"the cost table fits 80 columns, marks the cap in force, and neither sends nor stores anything",
 	async (world) => {

@@ -49,7 +49,7 @@ export function sharedParts(earlier, request) {
  *   before     A function that is awaited before the server answers
  *
  * pi's requests to keep the cache warm come at any time. Those for which `traits.isWarming` holds take no step, and are
- * listed in `warmings` in place of `requests`.
+ * listed in `warmings` in place of `requests`. `traits.summaryReasoning` is billed as output with each summary.
  */
 export function startServer() {
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };
@@ -94,7 +94,8 @@ export function startServer() {
 		const text = whole.slice(0, (request.limit ?? Infinity) * 4);
 		// Anthropic writes to its cache only when asked, and has a price for it.
 		const written = traits.caches && raw.includes('"cache_control"') ? request.tokens - cached : 0;
-		request.usage = { input: step.reports ?? request.tokens, cached, written, output: traits.count(text) };
+		const output = traits.count(text) + (request.isSummary && traits.summaryReasoning || 0);
+		request.usage = { input: step.reports ?? request.tokens, cached, written, output };
 		const events = api.answer({
 			text,
 			reasoning: step.reasoning,

@@ -64,6 +64,15 @@ test("replayCost sizes what a compaction keeps as the provider did, and assumes 
 	expect(afterwards / 1000).toBeCloseTo(2.7 + 30 + 30, 0);
 });
 
+test("replayCost bills a summary the mean output that pi recorded, which does not stay in the conversation", () => {
+	const summary = (usage) => ({ type: "compaction", summary: "word", timestamp: new Date().toISOString(), usage });
+	const cost = { input: 0, cacheRead: 0, cacheWrite: 0, output: 1e6 };
+	const billWith = (...usages) =>
+		replayCost([...reporting(...rising(10, 100)), ...usages.map(summary)], { ...SETTINGS, cost }, [100_000]).bills[0];
+	const recorded = billWith({ output: 6000 }, undefined, { output: 10_000 }, { output: 0 });
+	expect(recorded).toEqual({ ...billWith(undefined), dollars: 8000, compactions: 1 });
+});
+
 test.each([
 	["a summary's recorded cost", { usage: { input: 9000, cacheRead: 0, cacheWrite: 0, cost: { total: 1 } } }, 3, 39_000],
 	["no guessed cost for an extension's summary", { fromHook: true }, 2, 30_000],
