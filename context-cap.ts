@@ -756,7 +756,8 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 }
 
 function describeCap(status: Status): string {
-	const { cap, window } = status;
+	const { cap, window, native, rule } = status;
+	if (rule.size === "price-tier" && native > 0 && cap === native) return "none: pi knows no price tier for this model";
 	if (window === cap) return isCapped(status) ? withCommas(cap) : "none";
 	const settings = "reserveTokens and keepRecentTokens";
 	if (isCapped(status)) return `${withCommas(window)}, raised from ${withCommas(cap)} to fit ${settings}`;
@@ -772,10 +773,18 @@ function describeThreshold(status: Status): string {
 	return clauses.join(", ");
 }
 
+/** Whether the model is uncapped only because nothing names it. */
+function lacksRule({ model, cap, native }: Status, { command, launch, config }: CapSources): boolean {
+	if (command || launch || cap < native || model.api === VIRTUAL_API) return false;
+	return ![...config.models.values()].some(({ key }) => keyMatches(key, model));
+}
+
 /** The answer to a bare /context-cap. `used` is the token count that pi's footer shows. */
-function describeStatus(status: Status, config: Config, catalog: Model[], used?: number | null): string {
+function describeStatus(status: Status, sources: CapSources, catalog: Model[], used?: number | null): string {
 	const { model, native, rule } = status;
-	const unused = [...config.models.values()].filter(({ key }) => ![model, ...catalog].some((m) => keyMatches(key, m)));
+	const entries = [...sources.config.models.values()];
+	const unused = entries.filter(({ key }) => ![model, ...catalog].some((m) => keyMatches(key, m)));
+	const newRule = `"models": { ${printable(JSON.stringify(keyOf(model)))}: "50%" }`;
 	return [
 		printable(keyOf(model)),
 		`native window  ${native > 0 ? withCommas(native) : "unknown until the router has chosen a model"}`,
@@ -783,6 +792,7 @@ function describeStatus(status: Status, config: Config, catalog: Model[], used?:
 		...native > 0 ? [`compacts at    ${describeThreshold(status)}`] : [],
 		`used so far    ${typeof used === "number" ? withCommas(used) : "unknown until the next reply"}`,
 		`rule           ${rule.why}`,
+		...lacksRule(status, sources) ? [`to cap it      add ${newRule} to ${printable(globalFile())}`] : [],
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
 	].map((row) => row.replace("\n", "\n".padEnd(18))).join("\n  ");
 }
@@ -1434,7 +1444,7 @@ class SessionCap {
 		if (!status || Number.isNaN(status.window)) return BAD_SETTINGS;
 		if (wantsCost) return describeCost(status, ctx.sessionManager.getBranch());
 		const used = ctx.getContextUsage()?.tokens;
-		return describeStatus(status, this.sources.config, ctx.modelRegistry.getAll(), used);
+		return describeStatus(status, this.sources, ctx.modelRegistry.getAll(), used);
 	}
 }
 

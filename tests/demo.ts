@@ -30,5 +30,7 @@ for (const request of world.server.requests) {
 	known = notesIn(request);
 }
 
+await world.newSession(pi);
+await pi.select(CLAUDE);
 await WORK.tools(world, pi);
-console.log(`\nTwelve tool-heavy prompts later:\n${await pi.command("/context-cap cost")}`);
+console.log(`\nA new session, after twelve tool-heavy prompts:\n${await pi.command("/context-cap cost")}`);

@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { existsSync } from "node:fs";
 import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
-import { CONTEXT_CAP, GLOBAL_CAP_FILE, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
+import { CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
 
 const { onBoth, onCurrent } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 
@@ -20,6 +20,22 @@ onBoth("a bare /context-cap explains the cap", async (world) => {
 		`  rule           models["lab/claude-*"] = 150000 (${path})`,
 		`  unused key     models["claude-bgi"] matches no model (${path})`,
 	]);
+});
+
+onBoth("if no rule caps the model, /context-cap says what to add to which file", async (world) => {
+	const pi = await world.start({ model: GPT });
+	const [, setting, path] = /to cap it +add (.*) to (.*)/.exec(await pi.command("/context-cap"));
+	expect(path).toBe(world.path(GLOBAL_CAP_FILE));
+	expect(await pi.command("/context-cap off")).not.toContain("to cap it");
+	world.write(GLOBAL_CAP_FILE, `{ ${setting} }`);
+	await pi.prompt("/context-cap reset", "/do-reload");
+	expect(await pi.footerWindow()).toBe(NATIVE / 2);
+	expect(await pi.command("/context-cap")).not.toContain("to cap it");
+});
+
+onBoth("price-tier on a model without a tier says that this is why there is no cap", async (world) => {
+	const pi = await world.start();
+	expect(await pi.command("/context-cap price-tier")).toMatch(/cap +none: pi knows no price tier for this model\n/);
 });
 
 onBoth(

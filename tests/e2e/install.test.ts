@@ -1,7 +1,7 @@
 // Every way to install, outside the checkout, followed by a check that the extensions work.
 import { expect } from "bun:test";
 import { execFileSync, spawn } from "node:child_process";
-import { existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { withExtensions } from "../support/e2e.ts";
 import { notesIn, selected } from "../support/notes.ts";
@@ -51,8 +51,11 @@ function installedPackages(folder) {
 	return existsSync(path) ? readdirSync(path).filter((name) => !name.startsWith(".")) : [];
 }
 
-on([...RELEASES, ON_BUN])("both extensions work when copied into the global extensions folder", async (world) => {
-	for (const path of [PROVENANCE, CONTEXT_CAP]) copy(world, path, "agent/extensions");
+on([...RELEASES, ON_BUN])("both extensions work after the README's copy command, in a new home", async (world) => {
+	const [command] = /^.*\bcp .*$/m.exec(readFileSync(join(ROOT, "README.md"), "utf8"));
+	mkdirSync(world.path(".pi"));
+	symlinkSync(world.path("agent"), world.path(".pi/agent"));
+	sh(ROOT, "env", `HOME=${world.dir}`, "sh", "-c", command);
 	expect(await exercise(world)).toEqual(BOTH);
 });
 
