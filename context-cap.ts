@@ -984,8 +984,8 @@ function globalFile(): string {
 }
 
 /**
- * The project's config file, unless pi distrusts the project. Before 0.79.1, pi has no project trust and loads any
- * project's extensions, so the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
+ * The project's config file, unless pi distrusts the project. pi has project trust from 0.79.0, and tells extensions
+ * of it from 0.79.1. Before that, the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
  */
 function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";

@@ -103,9 +103,9 @@ export class World {
 		return { read: `${tokens}.txt`, ...more };
 	}
 
-	/** Start options under which pi trusts the project. Before 0.79.1, pi trusts every project. */
+	/** Start options under which pi trusts the project. Before 0.79.0, pi trusts every project. */
 	get trusting() {
-		return { args: this.release.isAtLeast("0.79.1") ? ["--approve"] : [] };
+		return { args: this.release.isAtLeast("0.79.0") ? ["--approve"] : [] };
 	}
 
 	/** The requests so far, without summary requests. */
