@@ -19,7 +19,7 @@ for (
 ) {
 	declare(`on a pi with ${CHANGE}, the cap warns once and stops`, async (world) => {
 		const pi = await world.start({ env: { CHANGE } });
-		await pi.prompt(filler(150_000), filler(100_000), "three");
+		await pi.prompt(filler(100_000), filler(50_000), filler(100_000));
 		const warning =
 			`cannot work with pi ${world.release.version}, which will use the native window for compaction and in the footer`;
 		expect(pi.notices("warning")).toEqual([expect.stringContaining(warning)]);
