@@ -1266,6 +1266,8 @@ class Warnings {
 	}
 }
 
+type CompactionEnd = Extract<Pi.AgentSessionEvent, { type: "compaction_end" }>;
+
 /** The cap of one session. It keeps no `ctx`, because a `ctx` throws once its session is disposed. */
 class SessionCap {
 	/** The messages that are about to start a run. The cap makes room for them. */
@@ -1390,14 +1392,16 @@ class SessionCap {
 		return status.isDue ? status : undefined;
 	}
 
-	onCompactionEnd({ result, reason, aborted }: { result?: unknown; reason: string; aborted: boolean }): void {
+	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
 		this.isCompacting = false;
+		// Before 0.86.0, pi can report a cancelled summary request as an error.
+		const isCancelled = aborted || (piIsBefore("0.86.0") && errorMessage.includes("was aborted"));
 		const failed = !result && reason !== "manual" && this.status();
-		const outcome = aborted ? "cancelled" : "failed";
+		const outcome = isCancelled ? "cancelled" : "failed";
 		// The next request can start in this same millisecond, and it must count as later than the failure.
 		if (failed) this.failure = { tokens: failed.tokens + failed.incoming, time: Date.now() - 1, outcome };
 		// pi also cancels a compaction when the session closes. So that warning waits for a check, which then never comes.
-		const status = !aborted && this.status();
+		const status = !isCancelled && this.status();
 		if (status) this.warn(status);
 	}
 

@@ -5,7 +5,7 @@ import { withCap, withExtensions } from "../support/e2e.ts";
 import { filler } from "../support/server.ts";
 import { CONTEXT_CAP, PROVENANCE } from "../support/world.ts";
 
-const { onBoth, onCurrent } = withExtensions(CONTEXT_CAP, PROVENANCE);
+const { onBoth, since } = withExtensions(CONTEXT_CAP, PROVENANCE);
 
 onBoth("a prompt with null images leaves the cap working", async (world) => {
 	const pi = await world.start(withCap("100k"));
@@ -61,4 +61,4 @@ async function resumeEach(world, edits) {
 }
 
 onBoth("odd content in a stored session leaves the cap working", (world) => resumeEach(world, ODD_ON_BOTH));
-onCurrent("null content in a stored session leaves the cap working", (world) => resumeEach(world, NULL_CONTENT));
+since("0.80.4")("null content in a stored session leaves the cap working", (world) => resumeEach(world, NULL_CONTENT));

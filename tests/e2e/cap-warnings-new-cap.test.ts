@@ -6,7 +6,7 @@ import { openTerminal } from "../support/terminal.ts";
 import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT } from "../support/world.ts";
 
-const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 const WORK = [filler(150_000), filler(150_000)];
 const newCapWarning = (cap) =>
 	expect.stringMatching(
@@ -111,7 +111,7 @@ since("0.99.0")("a router that alternates between two models with one cap compac
 	expect(pi.notices("warning")).toEqual([]);
 });
 
-onCurrent("a switch warns in a run that another extension started straight after an abort", async (world) => {
+since("0.87.0")("a switch warns in a run that another extension started straight after an abort", async (world) => {
 	const pi = await world.start({ model: GPT, also: [fixture("run-starter.ts")] });
 	await pi.prompt(...WORK, "/prompt-when-settled again");
 	const abort = () => Promise.race([pi.send("abort"), Bun.sleep(200)]);

@@ -33,7 +33,7 @@ onBoth("after Esc during a compaction, the warning comes with pi's next check", 
 	await pi.type("one\r", "↓30k");
 	await pi.type("two\r", "ompacting");
 	await world.summaryRequested();
-	await pi.type("\x1b", "cancelled");
+	await pi.type("\x1b", "Auto-compaction ");
 	await pi.type("go on\r", "the last compaction was cancelled, so the next one waits");
 });
 
@@ -56,10 +56,12 @@ onBoth("a first prompt over the cap is explained, in a warning and in the status
 });
 
 onBoth("a huge summary is called a summary, which newer messages do not push out", async (world) => {
-	const pi = await world.start(withCap("60k"));
-	world.server.traits.summaryTokens = 40_000;
+	// Some releases limit a summary to 0.8 of the reserve.
+	world.settings({ compaction: { reserveTokens: 40_000 } });
+	world.server.traits.summaryTokens = 30_000;
+	const pi = await world.start(withCap("100k"));
 	await pi.prompt(...prompts(3, 20_000), "go on");
 	expect(pi.notices("warning")).toEqual([
-		expect.stringMatching(/a summary of about \d\d,000 tokens.* until a compaction replaces it\. Raise the cap\.$/),
+		expect.stringMatching(/a summary of about 30,000 tokens.* until a compaction replaces it\. Raise the cap\.$/),
 	]);
 });

@@ -63,7 +63,7 @@ async function startSide(world, contextWindow, options) {
 	const cost = { input: 500, cacheRead: 5, cacheWrite: 620, output: 25 };
 	const warmable = { cost, reasoning: false, promptCache: { short: 11 } };
 	Object.assign(world.providers.lab.models[0], { ...warmable, contextWindow, maxTokens: 8000 });
-	world.settings({ compaction: { keepRecentTokens: 4000 } });
+	world.settings({ cacheWarming: "idle", compaction: { keepRecentTokens: 4000 } });
 	world.writeSkill("small", "Be brief.");
 	// The server counts in whole thousands, so that a few words of prompt never decide whether the cap compacts.
 	const count = (text) => Math.round(tokensOf(text) / 1000) * 1000;
