@@ -1175,11 +1175,14 @@ type Trigger =
 	| Pick<Pi.BeforeAgentStartUserEvent, "messageType" | "prompt" | "images">
 	| Pick<Pi.BeforeAgentStartCustomEvent, "messageType" | "message">;
 
+/** An RPC client can send `null` for the images, which pi passes on. */
+function promptMessage(text: string, images?: Pi.InputEvent["images"]): Message {
+	return userMessage([{ type: "text", text }, ...images ?? []]);
+}
+
 /** The messages that a run starts with: its trigger, and those that extensions have kept for the next turn. */
 function startingMessages(session: Pi.AgentSession, trigger: Trigger): Message[] {
-	const first = trigger.messageType === "custom"
-		? trigger.message
-		: userMessage([{ type: "text", text: trigger.prompt }, ...trigger.images ?? []]);
+	const first = trigger.messageType === "custom" ? trigger.message : promptMessage(trigger.prompt, trigger.images);
 	return [first, ...Reflect.get(session, "_pendingNextTurnMessages") ?? []];
 }
 
@@ -1568,6 +1571,7 @@ const NEW_SESSION = `${NAME}:new-session`;
 /** Gives one message to pi, by calling the session method that was overridden. */
 type Delivery = () => Promise<unknown>;
 
+/** Not imported from `node:timers/promises`, so that deleting this section leaves no unused import. */
 function sleep(ms: number): Promise<void> {
 	return new Promise((resolve) => setTimeout(resolve, ms));
 }
@@ -1656,7 +1660,7 @@ class Inbox {
 	/** An old pi has no `_prepareRun`, so the cap sizes a prompt as it passes the `input` hook. */
 	onInput({ text, images }: Pi.InputEvent): void {
 		const isOnlyQueued = this.session.isStreaming || (this.queueing && !this.current);
-		if (!isOnlyQueued) this.cap.prompts.push(userMessage([{ type: "text", text }, ...images ?? []]));
+		if (!isOnlyQueued) this.cap.prompts.push(promptMessage(text, images));
 	}
 
 	async onBeforeAgentStart(): Promise<void> {
