@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, passed, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, CLAUDE, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
+import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since, before } = withExtensions(PROVENANCE, TEST_COMMANDS);
 
@@ -23,14 +23,15 @@ since("0.87.0")("a switch during another extension's context hook names the wron
 	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
 });
 
-onBoth("a reroute on the Responses or Gemini API gets no note", async (world) => {
-	for (const model of [GPT, GEMINI]) {
+// The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
+for (const [model, declare] of [[GPT, onBoth], [GEMINI, onBoth], [MISTRAL, since("0.75.0")]]) {
+	declare(`a reroute gets no note where pi records no served model, as on ${model}`, async (world) => {
 		world.server.script.push({}, { servedBy: "spare" });
 		await takeSteps(await world.start({ model }), "one", "two", "three");
-	}
-	expect(world.turns).toHaveLength(6);
-	expect(world.turns.flatMap(notesIn)).toEqual([]);
-});
+		expect(world.turns).toHaveLength(3);
+		expect(world.turns.flatMap(notesIn)).toEqual([]);
+	});
+}
 
 onCurrent(
 	"after /clone, a switch back to a provider with its own stream gets its note a prompt late",
