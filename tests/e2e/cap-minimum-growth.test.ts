@@ -19,7 +19,7 @@ const STEPS = {
 
 for (const [kind, [declare, grow]] of Object.entries(STEPS)) {
 	declare(`172k of instructions and tools cause few compactions and one warning, in ${kind}`, async (world) => {
-		world.write("project/AGENTS.md", filler(92_000));
+		world.write("agent/APPEND_SYSTEM.md", filler(92_000));
 		const pi = await world.start({ env: { TOOL_TOKENS: "80000" } });
 		await grow(world, pi, 3000);
 		expect(pi.compactionsStarted()).toBeWithin(1, 5);

@@ -29,7 +29,7 @@ onBoth("/provenance shows who wrote which replies and the config, and sends none
 });
 
 onCurrent("/provenance fits 80 columns with real ids and the README's config", async (world) => {
-	world.write("agent/extensions/provenance.json", { silentModelGroups: [["*claude-*"], ["*gpt-5*"]] });
+	const path = world.write("agent/extensions/provenance.json", { silentModelGroups: [["*claude-*"], ["*gpt-5*"]] });
 	const [opus, sonnet] = ["claude-opus-4-8", "claude-sonnet-4-6"].map((id) => ({ id, contextWindow: 1e6 }));
 	world.providers["anthropic-eu"] = { ...world.providers.lab, models: [opus, sonnet] };
 	const pi = await world.start({ model: `anthropic-eu/${opus.id}` });
@@ -41,7 +41,10 @@ onCurrent("/provenance fits 80 columns with real ids and the README's config", a
 	for (const part of ["silenced by", "will be sent with the next prompt", "summary covers"]) {
 		expect(shown).toContain(part);
 	}
-	expect(shown.split("\n").filter((line) => line.length > 78)).toEqual([]);
+	// A path can have any length, so it gets a line of its own.
+	const lines = shown.split("\n");
+	expect(lines).toContain(`    (${path})`);
+	expect(lines.filter((line) => line.length > 78 && !line.includes(path))).toEqual([]);
 });
 
 since("0.80.3")(

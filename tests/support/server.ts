@@ -50,8 +50,12 @@ export function sharedParts(earlier, request) {
  *
  * pi's requests to keep the cache warm come at any time. Those for which `traits.isWarming` holds take no step, and are
  * listed in `warmings` in place of `requests`. `traits.summaryReasoning` is billed as output with each summary.
+ *
+ * pi's system prompt names some `folders`. Each counts as the same short path, so that no size depends on where it is.
  */
-export function startServer() {
+export function startServer(folders) {
+	const longestFirst = folders.toSorted((a, b) => b.length - a.length);
+	const withoutFolders = (text) => longestFirst.reduce((rest, folder) => rest.replaceAll(folder, "/folder"), text);
 	const traits = { count: tokensOf, reportsUsage: true, caches: false, summaryTokens: 300, refuses: () => false };
 	const requests = [];
 	const warmings = [];
@@ -66,7 +70,7 @@ export function startServer() {
 		const raw = await http.text();
 		const body = JSON.parse(raw);
 		const request = { api: api.name, raw, tools: JSON.stringify(body.tools ?? []), ...api.read(body, path) };
-		const sizeOf = (parts) => parts.reduce((sum, { text }) => sum + traits.count(text), 0);
+		const sizeOf = (parts) => parts.reduce((sum, { text }) => sum + traits.count(withoutFolders(text)), 0);
 		request.tokens = sizeOf(partsOf(request));
 		request.headers = http.headers.toJSON();
 		request.roles = (body.messages ?? body.input ?? body.contents).map(({ role, type }) => role ?? type);

@@ -17,8 +17,10 @@ export function openTerminal(world, launch) {
 	const pi = Bun.spawn(command, { ...options, terminal });
 	// Strip each escape sequence by itself. On the whole screen, the text between two of pi's markers would be lost.
 	const plain = () => screen.split("\x1b").map((piece) => stripVTControlCharacters(`\x1b${piece}`)).join("");
+	// pi can break a line at any space, and where it does depends on the length of any path in that line.
+	const unwrapped = (text) => text.replace(/\s+/g, " ");
 	function shows(text) {
-		return until(() => plain().includes(text), `pi to show "${text}"`).catch((error) => {
+		return until(() => unwrapped(plain()).includes(unwrapped(text)), `pi to show "${text}"`).catch((error) => {
 			throw new Error(`${error.message}. It last drew:\n${plain().replace(/ +/g, " ").slice(-2000)}`);
 		});
 	}

@@ -19,7 +19,14 @@ const NODE_22 = dependency("node/bin/node");
 function releaseIn(folder, runtime = NODE_22) {
 	const { version, bin } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
 	const isAtLeast = (other) => Bun.semver.order(version, other) >= 0;
-	return { name: `pi ${version}`, version, isAtLeast, runtime, cli: join(folder, bin.pi) };
+	return {
+		name: `pi ${version}`,
+		version,
+		isAtLeast,
+		runtime,
+		folder: realpathSync(folder),
+		cli: join(folder, bin.pi),
+	};
 }
 
 /** Under `npm test`, pi 0.73.1 runs on the machine's own Node, so that Node 20 is tested too. */
@@ -58,13 +65,13 @@ function providers(baseUrl) {
 
 export class World {
 	dir = realpathSync(mkdtempSync(join(tmpdir(), "pi-world-")));
-	server = startServer();
-	providers = providers(this.server.url);
 	#started = [];
 
 	/** Every pi that this world starts gets these `extensions` and this `env`. */
 	constructor(release, extensions = [], env = {}) {
 		Object.assign(this, { release, extensions, env });
+		this.server = startServer([this.dir, release.folder]);
+		this.providers = providers(this.server.url);
 		for (const folder of ["tmp", "project"]) mkdirSync(this.path(folder));
 		// Every world shares pi's transpile cache, which is keyed by content. A cold one takes a second for each start.
 		const transpiled = dependency(`.cache/jiti-${release.version}`);
@@ -138,13 +145,17 @@ export class World {
 	launch({ model = CLAUDE, extensions = this.extensions, also = [], args = [], env = {} } = {}) {
 		this.write("agent/models.json", { providers: this.providers });
 		const loads = [...extensions, ...also].flatMap((path) => ["-e", path]);
-		return [[this.release.runtime, this.release.cli, ...model ? ["--model", model] : [], ...loads, ...args], {
+		// pi would read an AGENTS.md in any folder above the scratch folder.
+		const flags = args[0] === "install" ? [] : ["--no-context-files", ...model ? ["--model", model] : [], ...loads];
+		return [[this.release.runtime, this.release.cli, ...flags, ...args], {
 			cwd: this.path("project"),
 			env: {
 				PATH: [dirname(this.release.runtime), "/usr/local/bin", "/usr/bin", "/bin"].join(":"),
 				HOME: this.dir,
 				TMPDIR: this.path("tmp"),
 				PI_CODING_AGENT_DIR: this.path("agent"),
+				// By default pi names this folder after the whole path of the project, which can be too long for one name.
+				PI_CODING_AGENT_SESSION_DIR: this.path("agent/sessions"),
 				PI_OFFLINE: "1",
 				...this.env,
 				...env,
