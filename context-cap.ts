@@ -1,9 +1,10 @@
 /**
  * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
  *
- * In its own session only, it lowers the token count at which pi compacts (the threshold) and the window that the
- * footer shows. It changes no model and no message, so no reply is cut short. The cost: each compaction needs a summary
- * and empties the prompt cache. Where a compaction cannot help, the conversation grows past the cap instead.
+ * In its own session only, it lowers the token count at which pi compacts (the threshold), and the window that the
+ * footer shows and that other extensions see as they join a compaction. It changes neither the session's model nor a
+ * message, so no reply is cut short. The cost: each compaction needs a summary and empties the prompt cache. Where a
+ * compaction cannot help, the conversation grows past the cap instead.
  *
  * Usage: pi -e context-cap.ts [--context-cap SIZE], or copy it into ~/.pi/agent/extensions. MIT licence.
  *
@@ -213,6 +214,10 @@ function sizeAfterEdits(entries: Pi.SessionEntry[], branch: Pi.SessionEntry[]): 
 	}));
 }
 
+function lastCompaction(branch: Pi.SessionEntry[]): Pi.CompactionEntry | undefined {
+	return branch.findLast((entry) => entry.type === "compaction");
+}
+
 /** The tokens that context edits have removed from the conversation since the provider last counted it. */
 function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
 	const reply = lastReplyWithUsage(messages);
@@ -220,7 +225,7 @@ function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
 	const isThatReply = (message?: Message) => message?.role === "assistant" && message.timestamp === reply.timestamp;
 	const replyIndex = branch.findLastIndex((entry) => isThatReply(messageOf(entry)));
 	if (!branch.slice(replyIndex).some(({ type }) => type === "context_edit")) return 0;
-	const firstKeptId = branch.findLast((entry) => entry.type === "compaction")?.firstKeptEntryId;
+	const firstKeptId = lastCompaction(branch)?.firstKeptEntryId;
 	const firstKeptIndex = firstKeptId ? branch.findIndex(({ id }) => id === firstKeptId) : 0;
 	const counted = branch.slice(firstKeptIndex, replyIndex + 1);
 	return sizeAfterEdits(counted, counted) - sizeAfterEdits(counted, branch);
@@ -258,7 +263,13 @@ interface Plan {
  *   A compaction leaves 190,000 tokens.  The next check would compact again, so the threshold rises to 210,000.
  *   The provider then reports 150,000.   The baseline falls to 150,000, and the threshold returns to 183,616.
  */
-type Baseline = { tokens: number; time: number; outcome: "succeeded" | "failed" | "cancelled" };
+interface Baseline {
+	tokens: number;
+	time: number;
+	outcome: "succeeded" | "failed" | "cancelled";
+	/** Whether `tokens` includes the prompt after the compaction. See `baselineTokens`. */
+	includesPrompt?: boolean;
+}
 
 /** Decides when to compact: `reserveTokens` below the cap, or the minimum growth above `baseline` if that is later. */
 export function planFor({ native, cap, reserveTokens, keepRecentTokens }: WindowSizes, baseline = 0): Plan {
@@ -329,8 +340,9 @@ function baselineAfterCompaction(messages: Message[], usualThreshold: number): B
 	if (first < 0) return { tokens: 0, time, outcome: "succeeded" };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
 	const prompts = messages.slice(previous + 1, first).filter(({ role }) => role === "user" || role === "custom");
-	const tokens = baselineTokens(requestSize(messages[first]), estimateTokens(prompts), usualThreshold);
-	return { tokens, time, outcome: "succeeded" };
+	const promptTokens = estimateTokens(prompts);
+	const tokens = baselineTokens(requestSize(messages[first]), promptTokens, usualThreshold);
+	return { tokens, time, outcome: "succeeded", includesPrompt: promptTokens > usualThreshold };
 }
 
 /** The baseline of the last compaction or `failure`, whichever is newer, lowered to the smallest request since. */
@@ -355,11 +367,25 @@ interface Status extends CapSettings, Plan {
 	incoming: number;
 	/** Whether the cap wants pi to compact now, before that message joins. */
 	isDue: boolean;
+	/** Whether the threshold is higher than usual because of what an extension's compaction left. */
+	isPostponedByExtension?: boolean;
 }
 
 /** A virtual model can have a native window of 0, until it has chosen a physical model. */
 function isCapped({ window, native }: Status): boolean {
 	return native > 0 && window < native;
+}
+
+/**
+ * The window to show a compactor, which is an extension that joins a compaction. That is the cap, if it leaves room to
+ * resend the whole conversation: pi lowers a request's output limit to what the window leaves above the input.
+ *
+ * pi sizes that input by the provider's count, or else at 3.5 characters a token, which is up to 15% above our
+ * estimate. It keeps 4,096 tokens spare, and the compactor's instructions get as many again.
+ */
+function compactorWindow({ window, messages }: Status): number {
+	const input = 1.15 * Math.max(conversationSize(messages), estimateTokens(messages));
+	return Math.max(window, Math.ceil(input) + 2 * 4096 + DEFAULT_RESERVE);
 }
 
 // ---- Rules: what a branch would have cost ----
@@ -687,13 +713,22 @@ function postponedWarning(status: Status): Warning & { cause: string } {
 		return { kind: `${outcome} since ${compactionTime(status.messages)}`, cause, text };
 	}
 	const oversized = describeOversizedMessage(status.baseline.tokens, status);
+	const left = `left ${withCommas(status.baseline.tokens)} tokens`;
+	const noRoom = `too little room under the cap, so the next one ${waits}`;
+	if (status.isPostponedByExtension) {
+		const cause = `an extension wrote the last compaction and ${left}`;
+		const holds = oversized ? ` The conversation holds ${oversized.what}.` : "";
+		const text = `${cause}, ${noRoom}.${holds} Check in that extension's settings how much it keeps, raise the cap, ` +
+			"or load fewer tools and instructions.";
+		return { kind: "no room after an extension", cause, text };
+	}
 	if (oversized) {
 		const cause = `${oversized.what} leaves no room`;
 		const text = `${cause} under the cap, so the next compaction ${waits}. ${oversized.advice}`;
 		return { kind: oversized.advice, cause, text };
 	}
-	const cause = `the last compaction left ${withCommas(status.baseline.tokens)} tokens`;
-	const text = `${cause}, too little room under the cap, so the next one ${waits}. ` +
+	const cause = `the last compaction ${left}`;
+	const text = `${cause}, ${noRoom}. ` +
 		"Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.";
 	return { kind: "no room", cause, text };
 }
@@ -1042,13 +1077,13 @@ function findSession(ctx: Pi.ExtensionContext): Pi.AgentSession {
 	throw new Error("the extension cannot reach pi's session");
 }
 
-/** Overrides methods of this one session, by inserting `methods` as its prototype. There, `super` has the originals. */
-function overrideMethods(session: Pi.AgentSession, methods: object): Undo {
-	Object.setPrototypeOf(methods, Object.getPrototypeOf(session));
-	Object.setPrototypeOf(session, methods);
+/** Overrides methods of this one object, by inserting `methods` as its prototype. There, `super` has the originals. */
+function overrideMethods(target: object, methods: object): Undo {
+	Object.setPrototypeOf(methods, Object.getPrototypeOf(target));
+	Object.setPrototypeOf(target, methods);
 	return () => {
 		// Another extension may have inserted a prototype of its own since, so find ours in the chain.
-		let child = session;
+		let child = target;
 		while (child && Object.getPrototypeOf(child) !== methods) child = Object.getPrototypeOf(child);
 		if (child) Object.setPrototypeOf(child, Object.getPrototypeOf(methods));
 	};
@@ -1168,6 +1203,51 @@ function* attachQueuePause(session: Pi.AgentSession): Iterable<Undo> {
 	});
 }
 
+// ---- pi's internals: showing the cap to compactors ----
+
+/** A copy of a model with a smaller window. `nativeContextWindow` also marks any copy that a compactor makes of it. */
+type CappedModel = Model & { nativeContextWindow?: number };
+
+/** A compactor can keep or select its `ctx.model`, or a copy of it. The smaller window would then cut replies short. */
+function restoreNativeWindow(model?: CappedModel): void {
+	if (!model?.nativeContextWindow) return;
+	model.contextWindow = model.nativeContextWindow;
+	delete model.nativeContextWindow;
+}
+
+/**
+ * Calls `emit`, whose hooks get a capped copy as `ctx.model` until the last of them has returned. `emit` makes their
+ * `ctx` at once, and a `ctx` keeps the private `getModel` that the runner had then. So no other `ctx` is affected.
+ */
+function emitWithCappedModel(runner: object, cap: SessionCap, emit: () => Promise<unknown>): Promise<unknown> {
+	const getModel: () => Model | undefined = Reflect.get(runner, "getModel");
+	const copies = new Map<Model, CappedModel | undefined>();
+	let isOver = false;
+	Reflect.set(runner, "getModel", () => {
+		const model = getModel();
+		if (!model || isOver) return model;
+		if (!copies.has(model)) copies.set(model, cap.guard(() => cap.cappedCopy(model)));
+		return copies.get(model) ?? model;
+	});
+	const result = emit();
+	Reflect.set(runner, "getModel", getModel);
+	return result.finally(() => {
+		isOver = true;
+		copies.forEach(restoreNativeWindow);
+	});
+}
+
+/** Compactors size their work by `ctx.model.contextWindow`. If pi has no `getModel`, they see the native window. */
+function* attachCappedModel({ extensionRunner: runner }: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
+	if (!runner || !("getModel" in runner)) return;
+	yield overrideMethods(runner, {
+		emit(event: { type: string }, ...rest: unknown[]) {
+			const emit = () => super.emit(event, ...rest);
+			return event.type === "session_before_compact" ? emitWithCappedModel(runner, cap, emit) : emit();
+		},
+	});
+}
+
 // ---- pi's internals: what pi is about to send ----
 
 /** What starts a run: a prompt after every `input` hook, skill and template, or an extension's message. */
@@ -1281,6 +1361,8 @@ class SessionCap {
 	private undos: Undo[] = [];
 	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
 	private failure?: Baseline;
+	/** The model that a virtual model has just chosen, if pi compacts for that model's cap. */
+	private compactsFor?: Model;
 	private hasBeenChecked = false;
 	stoppedBy?: "shutdown" | "error";
 	/** Whether a compaction is under way. pi's own `isCompacting` is also true during a /tree jump. */
@@ -1362,7 +1444,10 @@ class SessionCap {
 		const plan = planFor(settings, baseline.tokens);
 		const incoming = incomingTokens(this.session, this.prompts);
 		const tokens = conversationSize(messages);
-		const status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
+		const status: Status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
+		if (plan.isPostponed && baseline.outcome === "succeeded" && !baseline.includesPrompt) {
+			status.isPostponedByExtension = lastCompaction(sessionManager.getBranch())?.fromHook;
+		}
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
 		// The next two steps are slow in a long session, so they run only over the threshold, where they matter.
 		if (isOver()) status.tokens -= prunedTokens(messages, sessionManager.getBranch());
@@ -1372,24 +1457,42 @@ class SessionCap {
 		return status;
 	}
 
+	/** The selected `model` as a compactor sees it, or `undefined` if it needs no smaller window. */
+	cappedCopy(model: Model): CappedModel | undefined {
+		restoreNativeWindow(model);
+		const status = this.status(model.api === VIRTUAL_API ? this.compactsFor : model);
+		const contextWindow = status && isCapped(status) ? compactorWindow(status) : Infinity;
+		if (contextWindow < model.contextWindow) {
+			return { ...model, contextWindow, nativeContextWindow: model.contextWindow };
+		}
+	}
+
 	private warn(status: Status, newCap?: Warning): void {
 		const inactive = inactiveWarning(status);
 		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), newCap]);
 	}
 
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
-	warnOfNewCap(): void {
+	private warnOfNewCap(): void {
 		const status = this.status();
 		const isRunning = this.session.isStreaming || this.prompts.length > 0;
 		const situation = this.isCompacting ? "compacting" : isRunning ? "running" : "idle";
 		if (status) this.warn(status, newCapWarning(status, situation));
 	}
 
+	onModelSelect(): void {
+		restoreNativeWindow(this.session.model);
+		this.warnOfNewCap();
+	}
+
 	/** Called when pi checks whether to compact. Returns the status if a compaction is due. */
 	onCheck(routedTo?: Model): Status | undefined {
 		this.hasBeenChecked = true;
+		// pi sends no `model_select` for a copy of the model that is already selected.
+		restoreNativeWindow(this.session.model);
 		const status = this.status(routedTo);
 		if (!status) return;
+		if (routedTo && status.isDue) this.compactsFor = routedTo;
 		const isReroutedToSmallerCap = this.session.routedModel && status.window < this.window()!;
 		this.warn(status, isReroutedToSmallerCap ? newCapWarning(status, "compacting") : undefined);
 		return status.isDue ? status : undefined;
@@ -1397,6 +1500,8 @@ class SessionCap {
 
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
 		this.isCompacting = false;
+		this.compactsFor = undefined;
+		restoreNativeWindow(this.session.model);
 		// Before 0.86.0, pi can report a cancelled summary request as an error.
 		const isCancelled = aborted || (piIsBefore("0.86.0") && errorMessage.includes("was aborted"));
 		const failed = !result && reason !== "manual" && this.status();
@@ -1470,7 +1575,7 @@ function isDisposed(ctx: Pi.ExtensionContext): boolean {
  */
 class Caps {
 	/** The changes that each cap makes to its session. */
-	readonly attachments: Attachment[] = [attachCap, attachQueuePause];
+	readonly attachments: Attachment[] = [attachCap, attachQueuePause, attachCappedModel];
 	private bySession = new WeakMap<object, SessionCap | undefined>();
 	private sessionCount = 0;
 	private flag: unknown;
@@ -1541,7 +1646,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("session_start", (_event, ctx) => caps.use(ctx));
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
 	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));
-	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfNewCap()));
+	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.onModelSelect()));
 	pi.on("before_agent_start", async (event, ctx) => void await caps.use(ctx, (cap) => cap.onBeforeAgentStart(event)));
 	pi.on("session_shutdown", (_event, ctx) => {
 		if (caps.has(ctx)) caps.use(ctx, (cap) => cap.onShutdown(ctx));

@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
-import { filler } from "../support/server.ts";
+import { filler, prompts } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since, before } = withExtensions(CONTEXT_CAP);
@@ -116,4 +116,14 @@ onCurrent("after a switch to a capped model in before_agent_start, that one requ
 	const [first, second] = world.turns.filter(({ model }) => model === "claude-big");
 	expect(first.tokens).toBeGreaterThan(200_000);
 	expect(second.tokens).toBeLessThan(200_000);
+});
+
+since("0.80.3")("a compactor that resends compacted messages too needs the catalog's model", async (world) => {
+	const pi = await world.start({ env, also: [fixture("window-compactor.ts")] });
+	const limits = [];
+	for (const way of ["resending the branch", "resending the branch to the catalog's model"]) {
+		await pi.prompt(`/compact-by ${way}`, ...prompts(6, 30_000));
+		limits.push(world.server.requests.findLast(({ isSummary }) => isSummary).limit);
+	}
+	expect(limits).toEqual([1, 64_000]);
 });

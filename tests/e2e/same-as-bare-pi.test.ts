@@ -9,8 +9,8 @@ import { filler, tokensOf } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CONTEXT_CAP, fixture, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
-const RUN_STARTER = fixture("run-starter.ts");
-const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, RUN_STARTER);
+const OTHERS = [fixture("run-starter.ts"), fixture("window-compactor.ts")];
+const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, ...OTHERS);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
 const CAP = 50_000;
@@ -22,6 +22,13 @@ function run({ world, pi }, ...script) {
 }
 
 const reply = (tokens, before) => ({ text: filler(tokens), before });
+
+/** Runs /compact with the compactor set to `way`, after a reply that gives it something to summarise. */
+async function compactBy(side, way) {
+	await run(side, reply(5000));
+	await side.pi.prompt(`/compact-by ${way}`);
+	await side.pi.send("compact").finally(() => side.pi.prompt("/compact-by"));
+}
 
 /** Each step gets one side of the comparison, and the size in tokens of its replies and tool results. */
 const STEPS = {
@@ -35,6 +42,8 @@ const STEPS = {
 	"an abort": (side) => run(side, { before: () => side.pi.send("abort") }),
 	"a shell command": ({ pi }) => pi.send("bash", { command: "echo hello" }),
 	"/compact": ({ pi }) => pi.send("compact"),
+	"a compactor that reads the window": (side) => compactBy(side, "naming the window"),
+	"a compactor that switches models and back": (side) => compactBy(side, "switching and back"),
 	"a /tree jump": ({ pi }) => pi.prompt("/go-back"),
 	"/clone": ({ pi }) => pi.send("clone"),
 	"a prompt from a timer at agent_end": async (side, size) => {
@@ -99,7 +108,7 @@ async function observe(side, step, size) {
 }
 
 async function walk(world, seed) {
-	await using bareWorld = new World(world.release, [RUN_STARTER], world.env);
+	await using bareWorld = new World(world.release, OTHERS, world.env);
 	const sides = await Promise.all([startSide(bareWorld, CAP), startSide(world, NATIVE, withCap(`${CAP}`))]);
 	const random = seeded(seed);
 	const taken = [];

@@ -45,6 +45,7 @@ export function sharedParts(earlier, request) {
  *   servedBy   The model name to put in the response
  *   reports    A false input size to report
  *   fail       An HTTP status to fail with
+ *   error      The message for that failure
  *   cold       Whether the prompt cache has expired
  *   before     A function that is awaited before the server answers
  *
@@ -82,7 +83,7 @@ export function startServer(folders) {
 		await step.before?.();
 		const status = step.fail ?? (traits.refuses(request) && 400);
 		if (status) {
-			const message = status >= 500 ? "overloaded" : "refused";
+			const message = step.error ?? (status >= 500 ? "overloaded" : "refused");
 			return Response.json({ error: { message } }, { status, headers: { "x-should-retry": "false" } });
 		}
 		if (step.cold) cache = [];
