@@ -612,25 +612,34 @@ function routingOf(entries: Pi.SessionEntry[], isVirtual: (model: Author) => boo
 
 type Session = Pick<Pi.ExtensionContext["sessionManager"], "getLeafId" | "getEntry" | "getEntries">;
 
-/** The entries from the root to `id`. It is faster than `getBranch` when `id` continues a `known` path. */
+/**
+ * The entries from the root to `id`. It is faster than `getBranch` when `id` continues a `known` path. In a damaged
+ * file an entry can be its own ancestor, and the path then has no root and may repeat entries.
+ */
 function pathTo(session: Session, id: string | null | undefined, known: Pi.SessionEntry[] = []): Pi.SessionEntry[] {
 	const path: Pi.SessionEntry[] = [];
 	let entry = session.getEntry(id ?? "");
-	for (; entry && entry !== known.at(-1); entry = session.getEntry(entry.parentId ?? "")) path.push(entry);
-	return (entry ? known : []).concat(path.reverse());
+	// In a circle, the walk soon meets the entry that it passed halfway (Floyd's method). That is cheaper than a Set.
+	while (entry && entry !== known.at(-1) && entry !== path[path.length >> 1]) {
+		path.push(entry);
+		entry = session.getEntry(entry.parentId ?? "");
+	}
+	return (entry === known.at(-1) ? known : []).concat(path.reverse());
 }
 
-/** The entries that a /tree summary covers: those of the branch that the user left. */
+/**
+ * The entries that a /tree summary covers: those of the branch that the user left. It can cover only what was written
+ * before it. A damaged file may say otherwise, and so lead from a summary back to itself.
+ */
 function abandonedEntries(session: Session, summary: Pi.BranchSummaryEntry): Pi.SessionEntry[] {
-	let leaf: string | undefined = summary.fromId;
-	if (leaf === (summary.parentId ?? "root")) {
-		// Before 0.84.3, pi stores the jump's target in `fromId`. The branch that was left then ends in the entry
-		// that was written just before the summary.
-		const entries = session.getEntries();
-		leaf = entries[entries.indexOf(summary) - 1]?.id;
-	}
+	const entries = session.getEntries();
+	const older = entries.slice(0, entries.indexOf(summary));
+	// Before 0.84.3, pi stores the jump's target in `fromId`. The branch that was left then ends in the entry that was
+	// written just before the summary.
+	const leaf = summary.fromId === (summary.parentId ?? "root") ? older.at(-1)?.id : summary.fromId;
 	const kept = pathTo(session, summary.parentId);
-	return pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]);
+	const left = new Set(pathTo(session, leaf).filter((entry, depth) => entry !== kept[depth]));
+	return older.filter((entry) => left.has(entry));
 }
 
 /** The authors behind each /tree summary on `branch`, and behind its last compaction, which replaces earlier ones. */
