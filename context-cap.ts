@@ -238,6 +238,8 @@ const DEFAULT_RESERVE = 16_384;
 const LONGEST_REPLY = 128_000;
 /** The least that a conversation grows between two compactions. Under a small cap, it is a quarter of the cap. */
 const MINIMUM_GROWTH = 20_000;
+/** A compaction leaves more than `keepRecentTokens`: there are the summary, the instructions and the tools too. */
+const LEFT_PER_KEPT_TOKEN = 1.5;
 
 /** The model's own window, the cap that the user asked for, and pi's two compaction settings, all in tokens. */
 type WindowSizes = { native: number; cap: number; reserveTokens: number; keepRecentTokens: number };
@@ -276,7 +278,7 @@ export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Window
 	// People also set a huge reserve to make pi compact early. Subtracting that from the cap would leave no room at all.
 	const reserveSetsThreshold = reserveTokens >= cap || reserveTokens > LONGEST_REPLY;
 	const reserve = reserveSetsThreshold ? Math.min(reserveTokens, DEFAULT_RESERVE) : reserveTokens;
-	const smallestCap = Math.floor((reserve + keepRecentTokens * 1.5) / 1000 + 1) * 1000;
+	const smallestCap = Math.floor((reserve + keepRecentTokens * LEFT_PER_KEPT_TOKEN) / 1000 + 1) * 1000;
 	const window = Math.min(native, Math.max(cap, smallestCap));
 	const minimumGrowth = Math.min(MINIMUM_GROWTH, Math.round(window / 4));
 	const nativeThreshold = native - reserveTokens;
@@ -749,6 +751,18 @@ function pastCapWarning(status: Status): Warning | undefined {
 	return { kind: "nothing old", text: `${over}. It always keeps the newest messages, its instructions and its tools.` };
 }
 
+/** The rule from the flag or the variable, if the session has another size of its own. */
+function overriddenRule({ command, launch }: CapSources): Rule | undefined {
+	return command && command.size !== launch?.size ? launch : undefined;
+}
+
+function overrideWarning(sources: CapSources): Warning | undefined {
+	const overridden = overriddenRule(sources);
+	if (!overridden) return;
+	const text = `${sources.command!.why} overrides ${overridden.why}. To undo that, run /${NAME} reset.`;
+	return { kind: "override", text };
+}
+
 const NEW_CAP = "new cap";
 /** How the warning for a new cap ends. A router's choice shows only as pi starts to compact, too late to warn first. */
 const NEW_CAP_ENDINGS = {
@@ -790,9 +804,20 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 	return `${change}, so ${printable(status.model.id)} is ${effect}`;
 }
 
+/** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
+function describeWait({ threshold }: Status): string {
+	return `with the new message, the conversation would be over ${
+		withCommas(threshold)
+	} tokens, so pi compacts first. ` +
+		"The message goes out afterwards, even if the compaction is cancelled.";
+}
+
 function describeCap(status: Status): string {
-	const { cap, window, native, rule } = status;
-	if (rule.size === "price-tier" && native > 0 && cap === native) return "none: pi knows no price tier for this model";
+	const { model, cap, window, native, rule } = status;
+	if (rule.size === "price-tier" && native > 0 && cap === native) {
+		if (model.cost?.tiers?.length) return "none: the window ends before the higher price starts";
+		return "none: pi knows no price tier for this model";
+	}
 	if (window === cap) return isCapped(status) ? withCommas(cap) : "none";
 	const settings = "reserveTokens and keepRecentTokens";
 	if (isCapped(status)) return `${withCommas(window)}, raised from ${withCommas(cap)} to fit ${settings}`;
@@ -814,12 +839,24 @@ function lacksRule({ model, cap, native }: Status, { command, launch, config }: 
 	return ![...config.models.values()].some(({ key }) => keyMatches(key, model));
 }
 
+/** Suggests a size only if it causes no warning: it is not raised, and leaves the minimum growth after a compaction. */
+function describeHowToCap(status: Status): string {
+	if (!status.enabled) return "first turn on auto-compaction in /settings";
+	const size = (["50%", "75%"] as const).find((size) => {
+		const cap = windowFor(size, status.model);
+		const { window, isPostponed } = planFor({ ...status, cap }, status.keepRecentTokens * LEFT_PER_KEPT_TOKEN);
+		return window === cap && !isPostponed;
+	});
+	if (!size) return "first lower reserveTokens and keepRecentTokens in settings.json";
+	return `add "models": { ${printable(JSON.stringify(keyOf(status.model)))}: "${size}" } to ${printable(globalFile())}`;
+}
+
 /** The answer to a bare /context-cap. `used` is the token count that pi's footer shows. */
 function describeStatus(status: Status, sources: CapSources, catalog: Model[], used?: number | null): string {
 	const { model, native, rule } = status;
 	const entries = [...sources.config.models.values()];
 	const unused = entries.filter(({ key }) => ![model, ...catalog].some((m) => keyMatches(key, m)));
-	const newRule = `"models": { ${printable(JSON.stringify(keyOf(model)))}: "50%" }`;
+	const overridden = overriddenRule(sources);
 	return [
 		printable(keyOf(model)),
 		`native window  ${native > 0 ? withCommas(native) : "unknown until the router has chosen a model"}`,
@@ -827,7 +864,8 @@ function describeStatus(status: Status, sources: CapSources, catalog: Model[], u
 		...native > 0 ? [`compacts at    ${describeThreshold(status)}`] : [],
 		`used so far    ${typeof used === "number" ? withCommas(used) : "unknown until the next reply"}`,
 		`rule           ${rule.why}`,
-		...lacksRule(status, sources) ? [`to cap it      add ${newRule} to ${printable(globalFile())}`] : [],
+		...overridden ? [`overrides      ${overridden.why}, until /${NAME} reset`] : [],
+		...lacksRule(status, sources) ? [`to cap it      ${describeHowToCap(status)}`] : [],
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
 	].map((row) => row.replace("\n", "\n".padEnd(18))).join("\n  ");
 }
@@ -1156,7 +1194,7 @@ function* attachCap(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
 		if (event.type === "compaction_end") cap.guard(() => cap.onCompactionEnd(event));
 		if (event.type !== "compaction_start") return;
 		compactionsStarted++;
-		cap.isCompacting = true;
+		cap.guard(() => cap.onCompactionStart(event.reason));
 	});
 	yield overrideMethods(session, {
 		// The footer, `ctx.getContextUsage()` and RPC's `get_session_stats` all read this.
@@ -1366,7 +1404,7 @@ class SessionCap {
 	private hasBeenChecked = false;
 	stoppedBy?: "shutdown" | "error";
 	/** Whether a compaction is under way. pi's own `isCompacting` is also true during a /tree jump. */
-	isCompacting = false;
+	private isCompacting = false;
 
 	constructor(readonly session: Pi.AgentSession, private sources: CapSources, readonly warnings: Warnings) {
 		this.settingsManager = session.settingsManager;
@@ -1406,6 +1444,10 @@ class SessionCap {
 		this.failure = undefined;
 		refreshFooter(this.session, ctx);
 		this.warnOfNewCap();
+	}
+
+	onSessionStart({ reason }: Pi.SessionStartEvent): void {
+		if (reason !== "reload") this.warnings.showOnce([overrideWarning(this.sources)]);
 	}
 
 	onTreeJump(ctx: Pi.ExtensionContext): void {
@@ -1496,6 +1538,13 @@ class SessionCap {
 		const isReroutedToSmallerCap = this.session.routedModel && status.window < this.window()!;
 		this.warn(status, isReroutedToSmallerCap ? newCapWarning(status, "compacting") : undefined);
 		return status.isDue ? status : undefined;
+	}
+
+	onCompactionStart(reason: CompactionEnd["reason"]): void {
+		this.isCompacting = true;
+		const { screen } = this.warnings;
+		const status = screen.hasUI && reason === "threshold" && this.prompts.length > 0 && this.status();
+		if (status && status.isDue) show(screen, describeWait(status), "info");
 	}
 
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
@@ -1643,7 +1692,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	const caps = new Caps(pi);
 	supportOldPi(pi, caps);
 
-	pi.on("session_start", (_event, ctx) => caps.use(ctx));
+	pi.on("session_start", (event, ctx) => caps.use(ctx, (cap) => cap.onSessionStart(event)));
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
 	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));
 	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.onModelSelect()));

@@ -1,10 +1,11 @@
 // /context-cap: showing the status, and storing a size in the session.
 import { expect } from "bun:test";
 import { existsSync } from "node:fs";
-import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { prompts } from "../support/server.ts";
 import { CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
 
-const { onBoth, onCurrent } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 
 onBoth("a bare /context-cap explains the cap", async (world) => {
 	const path = world.write(GLOBAL_CAP_FILE, { models: { "lab/claude-*": "150k", "claude-bgi": "90k" } });
@@ -33,6 +34,53 @@ onBoth("if no rule caps the model, /context-cap says what to add to which file",
 	expect(await pi.command("/context-cap")).not.toContain("to cap it");
 });
 
+const SMALL_SETTINGS = { reserveTokens: 2000, keepRecentTokens: 4000 };
+const TOO_SMALL = "first lower reserveTokens and keepRecentTokens in settings.json";
+
+for (const [contextWindow, compaction, share] of [[128_000, {}, 50], [100_000, {}, 75], [32_000, SMALL_SETTINGS, 50]]) {
+	onCurrent(`the cap that /context-cap suggests for a window of ${contextWindow} gives no warning`, async (world) => {
+		Object.assign(world.providers.resp.models[0], { contextWindow });
+		world.settings({ compaction });
+		const pi = await world.start({ model: GPT });
+		const [, setting] = /to cap it +add (.*) to /.exec(await pi.command("/context-cap"));
+		world.write(GLOBAL_CAP_FILE, `{ ${setting} }`);
+		await pi.prompt("/do-reload", ...prompts(30, contextWindow / 25));
+		expect(await pi.footerWindow()).toBe(contextWindow * share / 100);
+		expect(pi.compactions()).toBeGreaterThan(1);
+		expect(pi.notices("warning")).toEqual([]);
+	});
+}
+
+for (
+	const [contextWindow, compaction, advice] of [
+		[32_000, {}, TOO_SMALL],
+		[64_000, {}, TOO_SMALL],
+		[200_000, { keepRecentTokens: 90_000 }, TOO_SMALL],
+		[NATIVE, { enabled: false }, "first turn on auto-compaction in /settings"],
+	]
+) {
+	onCurrent(
+		`where no cap would work in a window of ${contextWindow}, /context-cap says what to change`,
+		async (world) => {
+			Object.assign(world.providers.resp.models[0], { contextWindow });
+			world.settings({ compaction });
+			const pi = await world.start({ model: GPT });
+			expect(await pi.command("/context-cap")).toEndWith(`\n  to cap it      ${advice}`);
+		},
+	);
+}
+
+since("0.80.6")("price-tier says so if the window ends before the model's tier", async (world) => {
+	const rates = { input: 1, output: 1, cacheRead: 1, cacheWrite: 1 };
+	const cost = { ...rates, tiers: [{ ...rates, inputTokensAbove: 272_000 }] };
+	for (const contextWindow of [272_000, 200_000]) {
+		Object.assign(world.providers.resp.models[0], { contextWindow, cost });
+		const pi = await world.start({ model: GPT });
+		expect(await pi.command("/context-cap price-tier"))
+			.toMatch(/cap +none: the window ends before the higher price starts\n/);
+	}
+});
+
 onBoth("price-tier on a model without a tier says that this is why there is no cap", async (world) => {
 	const pi = await world.start();
 	expect(await pi.command("/context-cap price-tier")).toMatch(/cap +none: pi knows no price tier for this model\n/);
@@ -55,6 +103,43 @@ onBoth(
 		expect(world.lastRequest.raw).not.toContain("25%");
 	},
 );
+
+for (
+	const [source, options] of [["--context-cap", withCap("100k")], ["PI_CONTEXT_CAP", {
+		env: { PI_CONTEXT_CAP: "100k" },
+	}]]
+) {
+	onBoth(`a session whose own size overrides ${source} says so as it opens, and in the status`, async (world) => {
+		const first = await world.start(options);
+		await first.prompt("one", "/context-cap off");
+		expect(first.notices("warning")).toEqual([]);
+		const pi = await world.resume(first, options);
+		await pi.prompt("two", "/do-reload", "three");
+		expect(pi.notices("warning")).toEqual([
+			`context-cap: off (/context-cap in this session) overrides 100000 (${source}). To undo that, run /context-cap reset.`,
+		]);
+		expect(await pi.footerWindow()).toBe(NATIVE);
+		expect(await pi.command("/context-cap")).toEndWith(
+			`\n  overrides      100000 (${source}), until /context-cap reset`,
+		);
+		expect(await pi.command("/context-cap reset")).not.toContain("overrides");
+		expect(await pi.footerWindow()).toBe(100_000);
+	});
+}
+
+onBoth("a session's own size that equals the flag's overrides nothing", async (world) => {
+	const first = await world.start();
+	await first.prompt("one", "/context-cap 100000");
+	const pi = await world.resume(first, withCap("100k"));
+	expect(pi.notices("warning")).toEqual([]);
+	expect(await pi.command("/context-cap")).not.toContain("overrides");
+});
+
+onBoth("pi -c -p says on standard error that the session's size overrides the flag", async (world) => {
+	await world.run({ args: ["-p", "/context-cap off", "one"] });
+	const { stderr } = await world.run({ args: ["-c", "--context-cap", "100k", "-p", "two"] });
+	expect(stderr).toContain("overrides 100000 (--context-cap)");
+});
 
 onBoth("a /tree jump gives one notice if it changes the session's cap, and none otherwise", async (world) => {
 	const pi = await world.start();

@@ -14,6 +14,8 @@ const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, ...OTHERS);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
 const CAP = 50_000;
+/** The cap's notices at the start of a session, and for a compaction ahead of a prompt. */
+const NOTICES = /^context-cap: (capped \d+ model|with the new message)/;
 
 /** Sends a prompt, whose run the server answers with `script`. */
 function run({ world, pi }, ...script) {
@@ -81,8 +83,8 @@ async function startSide(world, contextWindow, options) {
 }
 
 /**
- * Takes a step, and returns what is compared. That leaves out the cap's notice at the start of a session, and the
- * `usage` entries of cache warming, which depend on time.
+ * Takes a step, and returns what is compared. That leaves out `NOTICES`, and the `usage` entries of cache warming, which
+ * depend on time.
  */
 async function observe(side, step, size) {
 	const { world, pi } = side;
@@ -95,8 +97,8 @@ async function observe(side, step, size) {
 	const entries = await file.exists() ? Bun.JSONL.parse(await file.text()) : [];
 	const requests = world.server.requests.slice(side.requestsSeen);
 	side.requestsSeen += requests.length;
-	const events = pi.events.splice(0).filter(({ entry, notifyType }) =>
-		entry?.type !== "usage" && notifyType !== "info"
+	const events = pi.events.splice(0).filter(({ entry, notifyType, message }) =>
+		entry?.type !== "usage" && !(notifyType === "info" && NOTICES.test(message))
 	);
 	return [
 		outcome,
