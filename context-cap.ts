@@ -806,10 +806,8 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 
 /** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
 function describeWait({ threshold }: Status): string {
-	return `with the new message, the conversation would be over ${
-		withCommas(threshold)
-	} tokens, so pi compacts first. ` +
-		"The message goes out afterwards, even if the compaction is cancelled.";
+	return `with the new message, the conversation would be over ${withCommas(threshold)} tokens, ` +
+		"so pi compacts first. The message goes out afterwards, even if the compaction is cancelled.";
 }
 
 function describeCap(status: Status): string {

@@ -1,7 +1,7 @@
 // What the manual says that the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { ROUTER, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE } from "../support/world.ts";
 
@@ -85,6 +85,24 @@ since("1.2.0")("pi refuses a prompt with no streamingBehavior while it compacts 
 	await expect(pi.send("prompt", { message: "more" })).rejects.toThrow("Specify streamingBehavior");
 });
 
+onBoth("the RPC response to a prompt waits for the compaction ahead of it", async (world) => {
+	const pi = await world.start({ env });
+	await pi.prompt(...prompts(2, 35_000));
+	world.server.summaryScript.push({ before: () => Bun.sleep(200) });
+	await pi.send("prompt", { message: filler(45_000) });
+	expect(pi.compactions()).toBe(1);
+});
+
+onBoth("a /fork from before /context-cap SIZE undoes it, with no notice but the one at start-up", async (world) => {
+	const pi = await world.start();
+	await pi.prompt("one", "two", "/context-cap 100k", "three");
+	const { messages } = await pi.send("get_fork_messages");
+	const before = pi.notices().length;
+	await pi.send("fork", { entryId: messages[1].entryId });
+	expect(await pi.footerWindow()).toBe(200_000);
+	expect(pi.notices().slice(before)).toEqual([expect.stringContaining("claude-big at 200,000")]);
+});
+
 before("0.75.4")("a turn that starts during /compact is lost, as it is on bare pi", async (world) => {
 	for (const extensions of [[], [CONTEXT_CAP]]) {
 		const pi = await world.start({ extensions });
@@ -127,3 +145,19 @@ since("0.80.3")("a compactor that resends compacted messages too needs the catal
 	}
 	expect(limits).toEqual([1, 64_000]);
 });
+
+since("0.99.0")(
+	"under a virtual model with no window, a compactor sees a window of 0, as on bare pi",
+	async (world) => {
+		for (const extensions of [[], [CONTEXT_CAP]]) {
+			const pi = await world.start({
+				model: "router/auto",
+				extensions,
+				also: [ROUTER, fixture("window-compactor.ts")],
+			});
+			await pi.prompt(...prompts(2, 25_000));
+			await pi.send("compact");
+			expect(JSON.parse(await pi.command("/windows")).before).toEqual([0]);
+		}
+	},
+);

@@ -1,7 +1,7 @@
 // The config files of provenance.ts.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { notesIn, promptAcrossSwitch, selected } from "../support/notes.ts";
 import { CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
@@ -52,6 +52,15 @@ onBoth(
 		expect(stderr).toContain(`Cannot use ${path}: silentModelGroups[0] is "claude-*"`);
 	},
 );
+
+onBoth("after /reload with an invalid global provenance.json, the notes stop until it is corrected", async (world) => {
+	const { pi } = await promptAcrossSwitch(world, { also: [TEST_COMMANDS] });
+	for (const text of ["{ broken", "{}"]) {
+		world.write("agent/extensions/provenance.json", text);
+		await pi.prompt("/do-reload", "go on");
+	}
+	expect(world.turns.slice(-2).map(notesIn)).toEqual([[], [selected(CLAUDE, GPT)]]);
+});
 
 onCurrent("a project's invalid provenance.json is reported, and the global one still applies", async (world) => {
 	world.write("agent/extensions/provenance.json", SILENT);
