@@ -269,7 +269,7 @@ interface Baseline {
 	tokens: number;
 	time: number;
 	outcome: "succeeded" | "failed" | "cancelled";
-	/** Whether `tokens` includes the prompt after the compaction. See `baselineTokens`. */
+	/** Whether `tokens` includes the prompt after the compaction. See `leftByCompaction`. */
 	includesPrompt?: boolean;
 }
 
@@ -331,8 +331,13 @@ function isWorthCompacting(old: Message[], tokens: number, incoming: number, bas
  * prompt counts as growth, so it is subtracted. But if that prompt alone exceeds the threshold, another compaction
  * cannot help, so the baseline includes it.
  */
-function baselineTokens(requestTokens: number, promptTokens: number, usualThreshold: number): number {
-	return promptTokens > usualThreshold ? requestTokens : requestTokens - promptTokens;
+function leftByCompaction(
+	requestTokens: number,
+	promptTokens: number,
+	usualThreshold: number,
+): Pick<Baseline, "tokens" | "includesPrompt"> {
+	const includesPrompt = promptTokens > usualThreshold;
+	return { tokens: includesPrompt ? requestTokens : requestTokens - promptTokens, includesPrompt };
 }
 
 /** The baseline that the last compaction set. It is 0 tokens until the provider has counted a request after it. */
@@ -342,9 +347,8 @@ function baselineAfterCompaction(messages: Message[], usualThreshold: number): B
 	if (first < 0) return { tokens: 0, time, outcome: "succeeded" };
 	const previous = messages.findLastIndex(({ role }, index) => role === "assistant" && index < first);
 	const prompts = messages.slice(previous + 1, first).filter(({ role }) => role === "user" || role === "custom");
-	const promptTokens = estimateTokens(prompts);
-	const tokens = baselineTokens(requestSize(messages[first]), promptTokens, usualThreshold);
-	return { tokens, time, outcome: "succeeded", includesPrompt: promptTokens > usualThreshold };
+	const left = leftByCompaction(requestSize(messages[first]), estimateTokens(prompts), usualThreshold);
+	return { ...left, time, outcome: "succeeded" };
 }
 
 /** The baseline of the last compaction or `failure`, whichever is newer, lowered to the smallest request since. */
@@ -516,7 +520,7 @@ function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
 			conversation.splice(0, summarised.length);
 			const promptTokens = scaledSize(prompts, work);
 			size = work.fixedTokens + work.summaryTokens + scaledSize(conversation, work) + promptTokens;
-			baseline = baselineTokens(size, promptTokens, planFor(sizes).threshold);
+			baseline = leftByCompaction(size, promptTokens, planFor(sizes).threshold).tokens;
 		}
 		conversation.push(...prompts);
 		if (turn.reply) requests.push({ size, reply: turn.reply, compaction: turn.compaction });
@@ -1548,6 +1552,7 @@ class SessionCap {
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
 		this.isCompacting = false;
 		this.compactsFor = undefined;
+		// In a tool loop, the next request follows with no further check.
 		restoreNativeWindow(this.session.model);
 		// Before 0.86.0, pi can report a cancelled summary request as an error.
 		const isCancelled = aborted || (piIsBefore("0.86.0") && errorMessage.includes("was aborted"));
