@@ -382,6 +382,18 @@ function isCapped({ window, native }: Status): boolean {
 	return native > 0 && window < native;
 }
 
+/** pi's largest default thinking budget. */
+const THINKING_BUDGET = 16_384;
+
+/**
+ * The output that a compactor may ask of `model`. Like pi, it sizes its summary by the reserve, and thinking comes on
+ * top of that. A virtual model can have a `maxTokens` of 0, which sets no limit.
+ */
+function roomForOutput({ reasoning, maxTokens }: Model, reserveTokens: number): number {
+	const wanted = reserveTokens + (reasoning ? THINKING_BUDGET : 0);
+	return Math.max(DEFAULT_RESERVE, Math.min(wanted, maxTokens || Infinity));
+}
+
 /**
  * The window to show a compactor, which is an extension that joins a compaction. That is the cap, if it leaves room to
  * resend the whole conversation: pi lowers a request's output limit to what the window leaves above the input.
@@ -389,9 +401,9 @@ function isCapped({ window, native }: Status): boolean {
  * pi sizes that input by the provider's count, or else at 3.5 characters a token, which is up to 15% above our
  * estimate. It keeps 4,096 tokens spare, and the compactor's instructions get as many again.
  */
-function compactorWindow({ window, messages }: Status): number {
+function compactorWindow({ window, messages, reserveTokens }: Status, selected: Model): number {
 	const input = 1.15 * Math.max(conversationSize(messages), estimateTokens(messages));
-	return Math.max(window, Math.ceil(input) + 2 * 4096 + DEFAULT_RESERVE);
+	return Math.max(window, Math.ceil(input) + 2 * 4096 + roomForOutput(selected, reserveTokens));
 }
 
 // ---- Rules: what a branch would have cost ----
@@ -1162,7 +1174,8 @@ function readCompactionSettings(manager: Pi.SettingsManager, model?: Model): Com
 
 /** From 0.99.0, the footer caches its figures until the model object changes. An equal copy makes it reread them. */
 function refreshFooter(session: Pi.AgentSession, ctx: Pi.ExtensionContext): void {
-	if (ctx.mode === "tui" && ctx.model) session.agent.state.model = { ...ctx.model };
+	// `ctx.model` could be a compactor's copy. See `emitWithCappedModel`.
+	if (ctx.mode === "tui" && session.model) session.agent.state.model = { ...session.model };
 }
 
 // ---- pi's internals: making pi compact at the cap ----
@@ -1245,19 +1258,45 @@ function* attachQueuePause(session: Pi.AgentSession): Iterable<Undo> {
 
 // ---- pi's internals: showing the cap to compactors ----
 
-/** A copy of a model with a smaller window. `nativeContextWindow` also marks any copy that a compactor makes of it. */
-type CappedModel = Model & { nativeContextWindow?: number };
+/** A copy of a model with a smaller window. `contextCap` also marks any copy that a compactor makes of it. */
+type CappedModel = Model & { contextCap?: { shown: number; native: number } };
 
-/** A compactor can keep or select its `ctx.model`, or a copy of it. The smaller window would then cut replies short. */
-function restoreNativeWindow(model?: CappedModel): void {
-	if (!model?.nativeContextWindow) return;
-	model.contextWindow = model.nativeContextWindow;
-	delete model.nativeContextWindow;
+/** `model` without the mark, and with its native window, unless a compactor has given it a window of its own. */
+function plainModel(model: CappedModel): Model {
+	if (!model?.contextCap) return model;
+	const { contextCap: { shown, native }, ...plain } = model;
+	return plain.contextWindow === shown ? { ...plain, contextWindow: native } : plain;
 }
 
 /**
- * Calls `emit`, whose hooks get a capped copy as `ctx.model` until the last of them has returned. `emit` makes their
- * `ctx` at once, and a `ctx` keeps the private `getModel` that the runner had then. So no other `ctx` is affected.
+ * A copy of `model` with the window `shown`. That is an accessor, so that it can be set back even if a compactor has
+ * frozen the copy. As JSON, the copy equals `model`: that is how a compactor checks that the model has not changed.
+ */
+function cappedCopy(model: Model, shown: number): CappedModel {
+	let window = shown;
+	const copy: CappedModel = {
+		...model,
+		get contextWindow() {
+			return window;
+		},
+		set contextWindow(tokens) {
+			window = tokens;
+		},
+		contextCap: { shown, native: model.contextWindow },
+	};
+	return Object.defineProperty(copy, "toJSON", { value: () => ({ ...plainModel(copy) }) });
+}
+
+/** A compactor can keep its `ctx.model` for a later request. `Reflect` does not throw on a frozen object. */
+function restoreNativeWindow(copy: CappedModel): void {
+	Reflect.set(copy, "contextWindow", plainModel(copy).contextWindow);
+	Reflect.deleteProperty(copy, "contextCap");
+}
+
+/**
+ * Calls `emit`, whose hooks get a capped copy as `ctx.model` until the last of them has returned. A `ctx` keeps the
+ * private `getModel` that the runner had when pi made it. `emit` makes their `ctx` at once, and runs the first hook up
+ * to its first `await`. So the only other `ctx` with the copy is one that this hook has caused by then.
  */
 function emitWithCappedModel(runner: object, cap: SessionCap, emit: () => Promise<unknown>): Promise<unknown> {
 	const getModel: () => Model | undefined = Reflect.get(runner, "getModel");
@@ -1266,20 +1305,27 @@ function emitWithCappedModel(runner: object, cap: SessionCap, emit: () => Promis
 	Reflect.set(runner, "getModel", () => {
 		const model = getModel();
 		if (!model || isOver) return model;
-		if (!copies.has(model)) copies.set(model, cap.guard(() => cap.cappedCopy(model)));
+		if (!copies.has(model)) copies.set(model, cap.guard(() => cap.modelForCompactor(model)));
 		return copies.get(model) ?? model;
 	});
 	const result = emit();
 	Reflect.set(runner, "getModel", getModel);
 	return result.finally(() => {
 		isOver = true;
-		copies.forEach(restoreNativeWindow);
+		copies.forEach((copy) => copy && restoreNativeWindow(copy));
 	});
 }
 
 /** Compactors size their work by `ctx.model.contextWindow`. If pi has no `getModel`, they see the native window. */
-function* attachCappedModel({ extensionRunner: runner }: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
+function* attachCappedModel(session: Pi.AgentSession, cap: SessionCap): Iterable<Undo> {
+	const runner = session.extensionRunner;
 	if (!runner || !("getModel" in runner)) return;
+	yield overrideMethods(session, {
+		// A compactor can select its `ctx.model`, or a copy of it. In the session, the smaller window would cut replies.
+		setModel(model: Model, ...rest: unknown[]) {
+			return super.setModel(plainModel(model), ...rest);
+		},
+	});
 	yield overrideMethods(runner, {
 		emit(event: { type: string }, ...rest: unknown[]) {
 			const emit = () => super.emit(event, ...rest);
@@ -1502,13 +1548,10 @@ class SessionCap {
 	}
 
 	/** The selected `model` as a compactor sees it, or `undefined` if it needs no smaller window. */
-	cappedCopy(model: Model): CappedModel | undefined {
-		restoreNativeWindow(model);
+	modelForCompactor(model: Model): CappedModel | undefined {
 		const status = this.status(model.api === VIRTUAL_API ? this.compactsFor : model);
-		const contextWindow = status && isCapped(status) ? compactorWindow(status) : Infinity;
-		if (contextWindow < model.contextWindow) {
-			return { ...model, contextWindow, nativeContextWindow: model.contextWindow };
-		}
+		const window = status && isCapped(status) ? compactorWindow(status, model) : Infinity;
+		if (window < model.contextWindow) return cappedCopy(model, window);
 	}
 
 	private warn(status: Status, newCap?: Warning): void {
@@ -1517,23 +1560,16 @@ class SessionCap {
 	}
 
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
-	private warnOfNewCap(): void {
+	warnOfNewCap(): void {
 		const status = this.status();
 		const isRunning = this.session.isStreaming || this.prompts.length > 0;
 		const situation = this.isCompacting ? "compacting" : isRunning ? "running" : "idle";
 		if (status) this.warn(status, newCapWarning(status, situation));
 	}
 
-	onModelSelect(): void {
-		restoreNativeWindow(this.session.model);
-		this.warnOfNewCap();
-	}
-
 	/** Called when pi checks whether to compact. Returns the status if a compaction is due. */
 	onCheck(routedTo?: Model): Status | undefined {
 		this.hasBeenChecked = true;
-		// pi sends no `model_select` for a copy of the model that is already selected.
-		restoreNativeWindow(this.session.model);
 		const status = this.status(routedTo);
 		if (!status) return;
 		if (routedTo && status.isDue) this.compactsFor = routedTo;
@@ -1552,8 +1588,6 @@ class SessionCap {
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
 		this.isCompacting = false;
 		this.compactsFor = undefined;
-		// In a tool loop, the next request follows with no further check.
-		restoreNativeWindow(this.session.model);
 		// Before 0.86.0, pi can report a cancelled summary request as an error.
 		const isCancelled = aborted || (piIsBefore("0.86.0") && errorMessage.includes("was aborted"));
 		const failed = !result && reason !== "manual" && this.status();
@@ -1698,7 +1732,7 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("session_start", (event, ctx) => caps.use(ctx, (cap) => cap.onSessionStart(event)));
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
 	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));
-	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.onModelSelect()));
+	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfNewCap()));
 	pi.on("before_agent_start", async (event, ctx) => void await caps.use(ctx, (cap) => cap.onBeforeAgentStart(event)));
 	pi.on("session_shutdown", (_event, ctx) => {
 		if (caps.has(ctx)) caps.use(ctx, (cap) => cap.onShutdown(ctx));

@@ -1,18 +1,13 @@
 // In `session_before_compact`, `ctx.model` has about the window in force. Everywhere else it has the native window.
 import { expect } from "bun:test";
-import { ROUTER, withCap, withExtensions } from "../support/e2e.ts";
+import { expectNoReplyCut, ROUTER, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts, tokensOf } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT, NATIVE } from "../support/world.ts";
 
 const COMPACTOR = fixture("window-compactor.ts");
-const { onBoth, since } = withExtensions(CONTEXT_CAP, COMPACTOR);
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, COMPACTOR);
 const windows = async (pi) => JSON.parse(await pi.command("/windows"));
 const ALL_NATIVE = { model: NATIVE, saved: NATIVE, savedCtx: NATIVE, catalog: NATIVE };
-
-/** Every request for a reply has the output limit of the first, which came before any compaction. */
-function expectNoReplyCut({ turns }) {
-	expect(turns.map(({ limit }) => limit)).toEqual(turns.map(() => turns[0].limit));
-}
 
 for (const [order, extensions] of [["before", [COMPACTOR, CONTEXT_CAP]], ["after", [CONTEXT_CAP, COMPACTOR]]]) {
 	onBoth(`a compactor that keeps a fifth of the window stays under the cap, loaded ${order} it`, async (world) => {
@@ -20,7 +15,7 @@ for (const [order, extensions] of [["before", [COMPACTOR, CONTEXT_CAP]], ["after
 		await pi.prompt("/compact-by keeping a fifth", ...prompts(20, 10_000));
 		expect(world.largestRequestSize).toBeLessThan(100_000);
 		expect(pi.compactions()).toBeWithin(2, 4);
-		for (const window of (await windows(pi)).before) expect(window).toBeWithin(100_000, 125_000);
+		for (const window of (await windows(pi)).before) expect(window).toBeWithin(100_000, 141_000);
 		expect(pi.notices("warning")).toEqual([]);
 	});
 }
@@ -91,6 +86,54 @@ for (const form of ["messages", "text"]) {
 	});
 }
 
+for (const form of ["messages", "text"]) {
+	onBoth(`a compactor that resends ${form} at high thinking gets 32,768 tokens of output`, async (world) => {
+		const pi = await world.start();
+		await pi.prompt(`/compact-by thinking over ${form}`, ...prompts(2, 80_000));
+		world.server.script.push({ text: filler(25_000) });
+		await pi.prompt("go on");
+		const summary = world.server.requests.find(({ isSummary }) => isSummary);
+		expect(summary.tokens).toBeGreaterThan(185_000);
+		expect(summary.limit).toBe(32_768);
+	});
+}
+
+for (
+	const [model, reserveTokens, room] of [
+		[{ reasoning: false }, 16_384, 16_384],
+		[{ reasoning: false }, 4000, 16_384],
+		[{ reasoning: true }, 16_384, 32_768],
+		[{ reasoning: true }, 40_000, 56_384],
+		[{ reasoning: true, maxTokens: 20_000 }, 16_384, 20_000],
+		[{ reasoning: true, maxTokens: 8000 }, 16_384, 16_384],
+	]
+) {
+	const title = `with a reserve of ${reserveTokens} and ${JSON.stringify(model)}, the room for output is ${room}`;
+	onCurrent(title, async (world) => {
+		Object.assign(world.providers.lab.models[0], model);
+		world.settings({ compaction: { reserveTokens } });
+		const pi = await world.start();
+		world.server.script.push({}, { reports: 199_999, text: "done" });
+		await pi.prompt(...prompts(2, 25_000));
+		expect((await windows(pi)).before).toEqual([230_000 + 8192 + room]);
+	});
+}
+
+since("0.86.0")("with a reserve of 800k, a compactor finds that its request fits the window", async (world) => {
+	world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 800_000 } } } });
+	const pi = await world.start();
+	await pi.prompt("/compact-by cancelling unless it fits", ...prompts(12, 30_000));
+	expect(pi.ofType("compaction_end").map(({ aborted }) => aborted)).toEqual([false, false]);
+	expect(world.largestRequestSize).toBeLessThan(200_000);
+});
+
+onBoth("as JSON, a compactor's model equals that of the last request", async (world) => {
+	const pi = await world.start();
+	await pi.prompt("/compact-by comparing models", ...prompts(2, 25_000));
+	expect((await pi.send("compact")).summary).toBe("the same model");
+	expect((await windows(pi)).before).toEqual([200_000]);
+});
+
 for (const way of ["switching and back", "switching and back to a copy", "selecting a copy"]) {
 	onBoth(`a compactor that is ${way} leaves the session with the native window`, async (world) => {
 		// The cap is a share, so it would shrink if the cap took the compactor's window for the native one.
@@ -103,15 +146,6 @@ for (const way of ["switching and back", "switching and back to a copy", "select
 		expect(pi.notices("warning")).toEqual([]);
 	});
 }
-
-since("0.84.4")("a copy that a compactor selects in a tool loop cuts no reply", async (world) => {
-	world.providers.lab.models[0].maxTokens = 128_000;
-	const pi = await world.start(withCap("100k"));
-	world.server.script.push(...Array(12).fill(world.readStep(10_000)));
-	await pi.prompt("/compact-by selecting a copy in session_compact", "work");
-	expect(pi.compactions()).toBe(1);
-	expectNoReplyCut(world);
-});
 
 onBoth("a copy that a compactor selects after the compaction cuts no reply", async (world) => {
 	const pi = await world.start();
@@ -137,6 +171,10 @@ since("0.99.0")("under a virtual model, a compactor sees the cap of the model ab
 	const pi = await world.start({ model: "router/auto", also: [ROUTER], env: { ROUTER_WINDOW: `${NATIVE}` } });
 	await pi.prompt(`/route ${GPT}`, ...prompts(2, 95_000), `/route ${CLAUDE}`, "back");
 	expect((await windows(pi)).before[0]).toBeWithin(200_000, 250_000);
+	// That choice of model holds for that compaction alone.
+	await pi.prompt(`/route ${GPT}`, filler(25_000));
+	await pi.send("compact");
+	expect((await windows(pi)).before.slice(1)).toEqual([NATIVE]);
 });
 
 for (const CHANGE of ["no getModel", "read-only getModel"]) {

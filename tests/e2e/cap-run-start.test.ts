@@ -64,7 +64,13 @@ since("1.2.0")("the cap overrides no method that sends a message, and has no hoo
 	const pi = await world.start({ extensions: [CONTEXT_CAP, fixture("session-probe.ts")] });
 	const shown = await pi.command("/probe session_start input resources_discover agent_before_settle");
 	expect(JSON.parse(shown)).toEqual({
-		overridden: ["_exceedsCompactionThreshold", "_prepareRun", "_runBeforeSettleBoundary", "getContextUsage"],
+		overridden: [
+			"_exceedsCompactionThreshold",
+			"_prepareRun",
+			"_runBeforeSettleBoundary",
+			"getContextUsage",
+			"setModel",
+		],
 		hooked: ["session_start"],
 	});
 });

@@ -7,9 +7,9 @@ import { withCap, withExtensions } from "../support/e2e.ts";
 import { seeded } from "../support/random.ts";
 import { filler, tokensOf } from "../support/server.ts";
 import { until } from "../support/until.ts";
-import { CONTEXT_CAP, fixture, NATIVE, PROVENANCE, World } from "../support/world.ts";
+import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
-const OTHERS = [fixture("run-starter.ts"), fixture("window-compactor.ts")];
+const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts"].map(fixture);
 const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, ...OTHERS);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
@@ -46,6 +46,17 @@ const STEPS = {
 	"/compact": ({ pi }) => pi.send("compact"),
 	"a compactor that reads the window": (side) => compactBy(side, "naming the window"),
 	"a compactor that switches models and back": (side) => compactBy(side, "switching and back"),
+	"a compactor that compares its model as JSON": (side) => compactBy(side, "comparing models"),
+	"a compactor that selects a frozen copy in the next turn": async (side) => {
+		await side.pi.prompt("/keep a frozen copy");
+		await compactBy(side, "naming the window");
+		await side.pi.prompt("/select-in turn_start");
+		await run(side);
+	},
+	"a switch of model and back": async ({ pi }) => {
+		await pi.select(GPT);
+		await pi.select(CLAUDE);
+	},
 	"a /tree jump": ({ pi }) => pi.prompt("/go-back"),
 	"/clone": ({ pi }) => pi.send("clone"),
 	"a prompt from a timer at agent_end": async (side, size) => {
@@ -100,8 +111,11 @@ async function observe(side, step, size) {
 	const events = pi.events.splice(0).filter(({ entry, notifyType, message }) =>
 		entry?.type !== "usage" && !(notifyType === "info" && NOTICES.test(message))
 	);
+	const { model } = await pi.send("get_state");
+	const hasOwnWindow = model.contextWindow === world.providers.lab.models[0].contextWindow;
 	return [
 		outcome,
+		`model ${model.id} with ${Object.keys(model)}, and ${hasOwnWindow ? "its own" : "another"} window`,
 		...events.map(({ type, reason, error }) => `event ${type} ${reason ?? error ?? ""}`),
 		...requests.flatMap(({ raw }) => `request ${raw.replaceAll(world.dir, "")}`.split(/(?={"role")/)),
 		...entries.filter(({ type }) => type !== "usage").map(({ type }) => `entry ${type}`),

@@ -46,6 +46,11 @@ export function withExtensions(...extensions) {
 /** Options for `world.start` that set a cap. */
 export const withCap = (size) => ({ args: ["--context-cap", size] });
 
+/** Every request for a reply has the output limit of the first, which came before any compaction. */
+export function expectNoReplyCut({ turns }) {
+	expect(turns.map(({ limit }) => limit)).toEqual(turns.map(() => turns[0].limit));
+}
+
 /** The model of the fixture own-stream.ts, and the options for `world.start` that load it and any `others`. */
 export const OWN = "own/model";
 export const withOwnStream = (world, ...others) => ({
