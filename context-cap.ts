@@ -49,13 +49,14 @@ const DEFAULTS = {
 	appliesOver: { value: 200_000, source: "default" },
 	matchPatterns: { value: ["anthropic", "claude"], source: "default" },
 	/** By lower-cased key. The entries of earlier files come first. */
-	models: new Map<string, { key: string; value: Size; source: string }>(),
+	models: new Map<string, ModelEntry>(),
 	warnings: [] as string[],
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
 
 type Config = typeof DEFAULTS;
+type ModelEntry = { key: string; value: Size; source: string };
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
 type Usage = Reply["usage"];
@@ -886,11 +887,41 @@ function describeStatus(status: Status, sources: CapSources, catalog: Model[], u
 
 // ---- Config ----
 
+/**
+ * The entries of a file's `models` objects, in order. A mistake is an error only in a value that JSON would keep: one
+ * in the last object, and the last there for its key. Any other is skipped, and added to `warnings`.
+ */
+function parseModels(objects: unknown[], source: string, warnings: string[]): ModelEntry[] {
+	function parseOrSkip<T>(isKept: boolean, parse: () => T[]): T[] {
+		try {
+			return parse();
+		} catch (error) {
+			if (isKept) throw error;
+			warnings.push(`Skipped in ${source}: ${(error as Error).message}`);
+			return [];
+		}
+	}
+	const nameOf = (id: string) => `models[${quote(id)}]`;
+	const models = objects.flatMap((object) => {
+		const isLast = object === objects.at(-1);
+		const entries = parseOrSkip(isLast, () => parseEntries(object, "models", `{ "claude-opus-4-6": "150k" }`));
+		return entries.flatMap(([id, size]) => {
+			const isKept = isLast && Reflect.get(object as object, id) === size;
+			return parseOrSkip(isKept, () => [{ key: id.trim(), value: parseSize(size, nameOf(id)), source }]);
+		});
+	});
+	warnings.push(...repeatWarnings(models.map(({ key }) => key), source, nameOf));
+	return models;
+}
+
 /** `base` with the settings in `text` applied: key by key, and `models` entry by entry. `source` names the file. */
 export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
 	const config = { ...base, models: new Map(base.models), warnings: [...base.warnings] };
 	source = printable(source);
-	for (const [key, value] of parseSettings(text)) {
+	const settings = parseSettings(text);
+	const singleKeys = settings.map(([key]) => key).filter((key) => KEYS.includes(key) && key !== "models");
+	config.warnings.push(...repeatWarnings(singleKeys, source));
+	for (const [key, value] of new Map(settings)) {
 		if (key === "cap") {
 			config.cap = { value: parseSize(value, key), source };
 		} else if (key === "appliesOver") {
@@ -901,8 +932,8 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 		} else if (key === "matchPatterns") {
 			config.matchPatterns = { value: parsePatterns(value, key, `a list like ["claude", "gpt-5*"]`), source };
 		} else if (key === "models") {
-			for (const [id, size] of parseEntries(value, key, `{ "claude-opus-4-6": "150k" }`)) {
-				const entry = { key: id.trim(), value: parseSize(size, `models[${quote(id)}]`), source };
+			const objects = settings.filter(([other]) => other === key).map(([, object]) => object);
+			for (const entry of parseModels(objects, source, config.warnings)) {
 				// Deleting first moves the key to the end of the map, where it wins a tie in `ruleFor`.
 				config.models.delete(entry.key.toLowerCase());
 				config.models.set(entry.key.toLowerCase(), entry);
@@ -921,10 +952,13 @@ const MAX_DEPTH = 32;
  * string matches even if it is never closed, so that the parser can report it.
  */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
+/** Where `parseSettings` has each object keep its entries as they were written, with every value of a repeated key. */
+const ENTRIES = Symbol("entries");
 
 /** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
 type Level = "info" | "warning" | "error";
+type Entry = [key: string, value: unknown];
 
 /** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -954,6 +988,10 @@ function quote(value: unknown): string {
 
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
+	return parseJsoncWith(text, Object.fromEntries);
+}
+
+function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
 	const peek = () => tokens[at]![0];
@@ -979,7 +1017,7 @@ export function parseJsonc(text: string): unknown {
 		}
 		return items;
 	}
-	function member(depth: number): [string, unknown] {
+	function member(depth: number): Entry {
 		if (!peek().startsWith('"')) fail("expected a key in double quotes");
 		const key = String(value(depth));
 		if (!take(":")) fail("expected a colon after the key");
@@ -988,7 +1026,7 @@ export function parseJsonc(text: string): unknown {
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return Object.fromEntries(list("}", () => member(depth)));
+		if (take("{")) return makeObject(list("}", () => member(depth)));
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -1035,11 +1073,12 @@ function rejectValue(field: string, value: unknown, wanted: string): never {
 }
 
 /** The entries of a JSON object, without the keys that people use as comments, such as `$schema` and `_note`. */
-function parseEntries(value: unknown, field: string, example: string): [string, unknown][] {
+function parseEntries(value: unknown, field: string, example: string): Entry[] {
 	if (typeof value !== "object" || !value || Array.isArray(value)) {
 		rejectValue(field, value, `an object like ${example}`);
 	}
-	return Object.entries(value).filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
+	const entries: Entry[] = Reflect.get(value, ENTRIES);
+	return entries.filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
 }
 
 function parsePatterns(value: unknown, field: string, wanted: string): string[] {
@@ -1049,11 +1088,24 @@ function parsePatterns(value: unknown, field: string, wanted: string): string[] 
 	return value.map((item) => item.trim());
 }
 
-/** The keys and values in a config text. A known key in another letter case is returned as `KEYS` spells it. */
-function parseSettings(text: string): [string, unknown][] {
-	const json = parseJsonc(text);
+/** The entries in a config text, repeats included. A known key in another letter case is spelt as in `KEYS`. */
+function parseSettings(text: string): Entry[] {
+	const json = parseJsoncWith(text, (entries) => ({ ...Object.fromEntries(entries), [ENTRIES]: entries }));
 	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
+}
+
+/** One warning for each of `keys` that repeats, in any letter case. `nameOf` says how the warning names a key. */
+function repeatWarnings(keys: string[], source: string, nameOf: (key: string) => string = quote): string[] {
+	const seen = new Set<string>();
+	const repeated = new Map<string, string>();
+	for (const key of keys) {
+		if (seen.has(key.toLowerCase())) repeated.set(key.toLowerCase(), key);
+		seen.add(key.toLowerCase());
+	}
+	return [...repeated.values()].map((key) =>
+		`In ${source}, ${nameOf(key)} is set more than once, and the last value applies. Remove the others.`
+	);
 }
 
 /** Lists the known keys, and suggests one if it shares most of its letters with the `typed` key. */

@@ -49,7 +49,7 @@ const DEFAULTS = {
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
 
-type Config = typeof DEFAULTS;
+type Config = typeof DEFAULTS & { warnings?: string[] };
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
 type VisibleReply = Reply & { stopReason: "stop" | "length" | "toolUse" };
@@ -814,7 +814,10 @@ function describeBranch(selected: Author | undefined, config: Config, history: H
 export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
 	const config = { ...base };
 	source = printable(source);
-	for (const [key, value] of parseSettings(text)) {
+	const settings = parseSettings(text);
+	const warnings = repeatWarnings(settings.map(([key]) => key), source);
+	if (warnings.length > 0) config.warnings = [...base.warnings ?? [], ...warnings];
+	for (const [key, value] of new Map(settings)) {
 		if (key === "notesInToolLoops") {
 			const word = typeof value === "object" ? "" : String(value).trim().toLowerCase();
 			if (word !== "true" && word !== "false") rejectValue(key, value, "true or false");
@@ -854,10 +857,13 @@ const MAX_DEPTH = 32;
  * string matches even if it is never closed, so that the parser can report it.
  */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
+/** Where `parseSettings` has each object keep its entries as they were written, with every value of a repeated key. */
+const ENTRIES = Symbol("entries");
 
 /** The part of `ctx` that is needed to show the user a message. */
 type Screen = Pick<Pi.ExtensionContext, "hasUI" | "ui">;
 type Level = "info" | "warning" | "error";
+type Entry = [key: string, value: unknown];
 
 /** Whether `pattern` matches all of `text`. Case is ignored, and only `*` is special. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -887,6 +893,10 @@ function quote(value: unknown): string {
 
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
+	return parseJsoncWith(text, Object.fromEntries);
+}
+
+function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
 	const peek = () => tokens[at]![0];
@@ -912,7 +922,7 @@ export function parseJsonc(text: string): unknown {
 		}
 		return items;
 	}
-	function member(depth: number): [string, unknown] {
+	function member(depth: number): Entry {
 		if (!peek().startsWith('"')) fail("expected a key in double quotes");
 		const key = String(value(depth));
 		if (!take(":")) fail("expected a colon after the key");
@@ -921,7 +931,7 @@ export function parseJsonc(text: string): unknown {
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return Object.fromEntries(list("}", () => member(depth)));
+		if (take("{")) return makeObject(list("}", () => member(depth)));
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -968,11 +978,12 @@ function rejectValue(field: string, value: unknown, wanted: string): never {
 }
 
 /** The entries of a JSON object, without the keys that people use as comments, such as `$schema` and `_note`. */
-function parseEntries(value: unknown, field: string, example: string): [string, unknown][] {
+function parseEntries(value: unknown, field: string, example: string): Entry[] {
 	if (typeof value !== "object" || !value || Array.isArray(value)) {
 		rejectValue(field, value, `an object like ${example}`);
 	}
-	return Object.entries(value).filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
+	const entries: Entry[] = Reflect.get(value, ENTRIES);
+	return entries.filter(([key]) => !/^(\$|_(?!_)|\/\/)/.test(key));
 }
 
 function parsePatterns(value: unknown, field: string, wanted: string): string[] {
@@ -982,11 +993,24 @@ function parsePatterns(value: unknown, field: string, wanted: string): string[] 
 	return value.map((item) => item.trim());
 }
 
-/** The keys and values in a config text. A known key in another letter case is returned as `KEYS` spells it. */
-function parseSettings(text: string): [string, unknown][] {
-	const json = parseJsonc(text);
+/** The entries in a config text, repeats included. A known key in another letter case is spelt as in `KEYS`. */
+function parseSettings(text: string): Entry[] {
+	const json = parseJsoncWith(text, (entries) => ({ ...Object.fromEntries(entries), [ENTRIES]: entries }));
 	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
+}
+
+/** One warning for each of `keys` that repeats, in any letter case. `nameOf` says how the warning names a key. */
+function repeatWarnings(keys: string[], source: string, nameOf: (key: string) => string = quote): string[] {
+	const seen = new Set<string>();
+	const repeated = new Map<string, string>();
+	for (const key of keys) {
+		if (seen.has(key.toLowerCase())) repeated.set(key.toLowerCase(), key);
+		seen.add(key.toLowerCase());
+	}
+	return [...repeated.values()].map((key) =>
+		`In ${source}, ${nameOf(key)} is set more than once, and the last value applies. Remove the others.`
+	);
 }
 
 /** Lists the known keys, and suggests one if it shares most of its letters with the `typed` key. */
@@ -1055,6 +1079,7 @@ function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	} catch (error) {
 		show(ctx, (error as Error).message, "error");
 	}
+	for (const warning of config.warnings ?? []) show(ctx, warning, "warning");
 	const selection = asAuthor(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
 	const opening = selection && afterId ? { selection, afterId } : undefined;

@@ -56,3 +56,19 @@ on([CURRENT])("a config file without read permission is reported", async (world)
 	});
 	expect(pi.notices("error")).toContain(`context-cap: Cannot use ${path}: permission denied; make the file readable`);
 });
+
+everywhere("each extension warns once of a key that stands twice, and takes the later value", async (world) => {
+	const cap = world.write(GLOBAL_CAP_FILE, '{ "cap": "lots", "cap": "100k" }');
+	const [global, project] = ["agent", "project/.pi"].map((folder) =>
+		world.write(`${folder}/extensions/provenance.json`, '{ "notesInToolLoops": true, "notesInToolLoops": false }')
+	);
+	const pi = await world.start(world.trusting);
+	await pi.prompt("one", "two");
+	expect(pi.notices("warning")).toEqual([
+		expect.stringContaining(`provenance: In ${global}, "notesInToolLoops" is set more than once`),
+		expect.stringContaining(`provenance: In ${project}, "notesInToolLoops" is set more than once`),
+		expect.stringContaining(`context-cap: In ${cap}, "cap" is set more than once`),
+	]);
+	expect(await pi.footerWindow()).toBe(100_000);
+	expect(await pi.command("/provenance")).toContain("notesInToolLoops   false");
+});
