@@ -75,12 +75,20 @@ function requestedModel({ provider, model }: Author): Author {
 	return { provider, model };
 }
 
+/** How a path differs from an id like "vendor/model": it has a root such as / or C:, a backslash, or a .gguf ending. */
+const FILE_PATH = /^(~|\.\.?|[a-z]:|file:)?\/|\\|\.gguf$/i;
+
+/** A local server can name a model by its path, which may hold the user's name. This keeps only the last part of it. */
+function withoutFolders(id: string): string {
+	return FILE_PATH.test(id) ? id.split(/[\\/]/).findLast(Boolean) ?? id : id;
+}
+
 /**
  * Removes what servers vary in one model's name: a vendor prefix, a date or tag, punctuation and word order. So
  * "claude-sonnet-4.5" and "anthropic/claude-4.5-sonnet-20250929" give the same result.
  */
 function normaliseName(id: string): string {
-	const name = id.toLowerCase()
+	const name = withoutFolders(id).toLowerCase()
 		.replace(/^.*\/|^(\w+\.)?anthropic\./, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
 		.replace(/[-.]0$/, "");
@@ -321,7 +329,7 @@ interface Note {
 }
 
 function displayName(author: Author): string {
-	return printable(`${author.provider}/${servedModel(author).model}`);
+	return printable(`${author.provider}/${withoutFolders(servedModel(author).model)}`);
 }
 
 function handoffText({ kind, from, to }: Handoff): string {
@@ -345,14 +353,21 @@ function listAuthors(authors: Author[]): string {
 	return names.length > 1 ? `${names.slice(0, -1).join(", ")} and ${names.at(-1)}` : names.join();
 }
 
+/** A model that is named by a path matches by that path, or by its file, as the notes name it. */
+function matchesModel(glob: string, { provider, model }: Author): boolean {
+	const prefix = glob.includes("/") ? `${provider}/` : "";
+	return matchesGlob(glob, prefix + model) || matchesGlob(glob, prefix + withoutFolders(model));
+}
+
 /**
  * The group in `silentModelGroups` that holds both models of a handoff, if there is one. A pattern may match the served
  * model. It may also match the requested model, unless both sides share that id: then it would hide every fallback.
  */
 function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
-	const matches = (glob: string, name: Author) => matchesGlob(glob, glob.includes("/") ? keyOf(name) : name.model);
 	const isIn = (group: string[], author: Author) =>
-		group.some((glob) => matches(glob, servedModel(author)) || (!hasSameId(from, to) && matches(glob, author)));
+		group.some((glob) =>
+			matchesModel(glob, servedModel(author)) || (!hasSameId(from, to) && matchesModel(glob, author))
+		);
 	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
 	return group ?? (cause && silencingGroup(cause, config));
 }

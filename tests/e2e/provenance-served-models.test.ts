@@ -34,6 +34,15 @@ onCurrent("a note corrects a requested model that the server always answers with
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
 
+for (const folder of ["/home/someone/", "C:\\Users\\someone\\"]) {
+	onBoth(`a model that is served from ${folder} is named by its file`, async (world) => {
+		world.server.script.push({}, ...servedBy(`${folder}kimi-big.gguf`, `${folder}tiny-q4.gguf`));
+		await takeSteps(await world.start({ model: CHAT }), "one", "two", "three", switchTo(GPT), "four");
+		expect(notesIn(world.lastRequest)).toEqual([passed(CHAT, "chat/tiny-q4.gguf"), selected("chat/tiny-q4.gguf", GPT)]);
+		expect(world.lastRequest.raw).not.toContain("someone");
+	});
+}
+
 onCurrent("a gateway that alternates between two models in a tool loop causes one note", async (world) => {
 	const steps = Array.from({ length: 40 }, (_, n) => world.readStep(10, { servedBy: n % 2 ? "qwen" : "glm" }));
 	world.server.script.push(...steps, ...servedBy("qwen", "qwen", "qwen"));

@@ -155,6 +155,9 @@ for (
 		["us.anthropic.claude-opus-4-1-20250805-v1:0", "claude-opus-4-1"],
 		["mistral-large-latest", "mistral-large-2411"],
 		["qwen3-32b:free", "/models/Qwen3-32B.gguf"],
+		["tiny-q4", "C:\\models\\tiny-q4.gguf"],
+		["C:\\models\\tiny-q4.gguf", "tiny-q4"],
+		["tiny-q4", "/models/tiny-q4/"],
 		["claude-opus-5", "claude-opus-5-5", true],
 		["claude-opus-4-5", "claude-opus-5-4", true],
 		["gpt-5", "gpt-5-mini", true],
@@ -167,6 +170,40 @@ for (
 		...isOther ? [passed(`p/${id}`, `p/${responseModel}`)] : [],
 		user("a"),
 	]);
+}
+
+for (
+	const [path, name] of [
+		["/home/me/models/tiny-q4.gguf", "tiny-q4.gguf"],
+		["C:\\Users\\me\\tiny-q4.gguf", "tiny-q4.gguf"],
+		["C:/Users/me/tiny-q4", "tiny-q4"],
+		["\\\\nas\\me\\tiny-q4\\", "tiny-q4"],
+		["/home/me/tiny-q4/", "tiny-q4"],
+		["~/models/tiny-q4", "tiny-q4"],
+		["../me/tiny-q4", "tiny-q4"],
+		["file:///home/me/tiny-q4", "tiny-q4"],
+		["me/models/tiny-q4.GGUF", "tiny-q4.GGUF"],
+		["vendor/tiny-q4", "vendor/tiny-q4"],
+		["~vendor/tiny-latest", "~vendor/tiny-latest"],
+		["/", "/"],
+	]
+) {
+	testNotes(`names the model ${path} as ${name}, whether served or requested`, GPT, [
+		reply("p/local", { responseModel: path }),
+		selected(`p/${name}`, GPT),
+		user("a"),
+		reply(GPT),
+		selected(GPT, `q/${name}`),
+		user("b"),
+		reply(`q/${path}`),
+	]);
+}
+
+for (const pattern of ["tiny-*", "p/tiny-q4.gguf", "p//home/me/*"]) {
+	testNotes(`silences a model that is named by a path with the pattern ${pattern}`, GPT, [
+		reply("p/local", { responseModel: "/home/me/tiny-q4.gguf" }),
+		user("a"),
+	], silent([pattern, GPT]));
 }
 
 testNotes("treats two dated ids as two models when the user selects them", "p/gpt-4o-2024-08-06", [
