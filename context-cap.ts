@@ -34,7 +34,7 @@
  */
 
 import { Buffer } from "node:buffer";
-import { readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import process from "node:process";
@@ -748,7 +748,7 @@ function postponedWarning(status: Status): Warning & { cause: string } {
 	}
 	const cause = `the last compaction ${left}`;
 	const text = `${cause}, ${noRoom}. ` +
-		"Raise the cap, load fewer tools and instructions, or lower keepRecentTokens in settings.json.";
+		`Raise the cap, load fewer tools and instructions, or lower keepRecentTokens under "compaction" in settings.json.`;
 	return { kind: "no room", cause, text };
 }
 
@@ -800,6 +800,9 @@ function newCapWarning(status: Status, situation: keyof typeof NEW_CAP_ENDINGS):
 
 // ---- Text: the status ----
 
+const LOWER_SETTINGS =
+	'lower reserveTokens and keepRecentTokens\nunder "compaction" in settings.json, then run /reload';
+
 /** The notice at start-up, given the `capped` models of the catalog. There is none if no model at all is capped. */
 function describeStartup(status: Status | undefined, capped: Model[]): string | undefined {
 	const total = capped.filter((model) => !status || keyOf(model) !== keyOf(status.model)).length;
@@ -824,7 +827,8 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 /** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
 function describeWait({ threshold }: Status): string {
 	return `with the new message, the conversation would be over ${withCommas(threshold)} tokens, ` +
-		"so pi compacts first. The message goes out afterwards, even if the compaction is cancelled.";
+		"so pi compacts before sending it. In pi's terminal, Esc cancels only the compaction, " +
+		"and the message still goes out.";
 }
 
 function describeCap(status: Status): string {
@@ -834,13 +838,16 @@ function describeCap(status: Status): string {
 		return "none: pi knows no price tier for this model";
 	}
 	if (window === cap) return isCapped(status) ? withCommas(cap) : "none";
-	const settings = "reserveTokens and keepRecentTokens";
-	if (isCapped(status)) return `${withCommas(window)}, raised from ${withCommas(cap)} to fit ${settings}`;
-	return `none: the model is too small for a cap of ${withCommas(cap)}\nlower ${settings} in settings.json`;
+	if (!isCapped(status)) return `none: the model is too small for a cap of ${withCommas(cap)}\n${LOWER_SETTINGS}`;
+	return `${withCommas(window)}, raised from ${withCommas(cap)} to fit reserveTokens and keepRecentTokens`;
 }
 
 function describeThreshold(status: Status): string {
 	if (!status.enabled) return "never: auto-compaction is off";
+	if (status.threshold <= 0) {
+		return `any size: reserveTokens (${withCommas(status.reserveTokens)}) fills the native window,\n` +
+			"so pi tries to compact after every reply";
+	}
 	const clauses = [withCommas(status.threshold)];
 	if (status.isPostponed) clauses.push(`as ${postponedWarning(status).cause}`);
 	const isOver = isCapped(status) && status.tokens > status.threshold;
@@ -857,13 +864,15 @@ function lacksRule({ model, cap, native }: Status, { command, launch, config }: 
 /** Suggests a size only if it causes no warning: it is not raised, and leaves the minimum growth after a compaction. */
 function describeHowToCap(status: Status): string {
 	if (!status.enabled) return "first turn on auto-compaction in /settings";
-	const size = (["50%", "75%"] as const).find((size) => {
+	const size = (["price-tier", "50%", "75%"] as const).find((size) => {
 		const cap = windowFor(size, status.model);
 		const { window, isPostponed } = planFor({ ...status, cap }, status.keepRecentTokens * LEFT_PER_KEPT_TOKEN);
-		return window === cap && !isPostponed;
+		return cap < status.native && window === cap && !isPostponed;
 	});
-	if (!size) return "first lower reserveTokens and keepRecentTokens in settings.json";
-	return `add "models": { ${printable(JSON.stringify(keyOf(status.model)))}: "${size}" } to ${printable(globalFile())}`;
+	if (!size) return `first ${LOWER_SETTINGS}`;
+	const setting = `"models": { ${printable(JSON.stringify(keyOf(status.model)))}: "${size}" }`;
+	const edit = isMissingOrBlank(globalFile()) ? `put { ${setting} } in` : `add ${setting} to`;
+	return `${edit} ${printable(globalFile())}\nthen run /reload`;
 }
 
 /** The answer to a bare /context-cap. `used` is the token count that pi's footer shows. */
@@ -882,7 +891,7 @@ function describeStatus(status: Status, sources: CapSources, catalog: Model[], u
 		...overridden ? [`overrides      ${overridden.why}, until /${NAME} reset`] : [],
 		...lacksRule(status, sources) ? [`to cap it      ${describeHowToCap(status)}`] : [],
 		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
-	].map((row) => row.replace("\n", "\n".padEnd(18))).join("\n  ");
+	].map((row) => row.replaceAll("\n", "\n".padEnd(18))).join("\n  ");
 }
 
 // ---- Config ----
@@ -941,6 +950,15 @@ export function parseConfig(text: string, source = "config", base: Config = DEFA
 		} else config.warnings.push(`Skipped in ${source}: ${describeUnknownKey(key)}`);
 	}
 	return config;
+}
+
+/** Whether there is no file at `path`, or one with only comments and white space. */
+function isMissingOrBlank(path: string): boolean {
+	try {
+		return parseJsonc(readText(path)) === undefined;
+	} catch {
+		return !existsSync(path);
+	}
 }
 
 // ---- Shared: this section is identical in provenance.ts and context-cap.ts ----
@@ -1634,7 +1652,8 @@ class SessionCap {
 		this.isCompacting = true;
 		const { screen } = this.warnings;
 		const status = screen.hasUI && reason === "threshold" && this.prompts.length > 0 && this.status();
-		if (status && status.isDue) show(screen, describeWait(status), "info");
+		// If the reserve leaves no threshold, pi compacts at any size, and the message is not the cause.
+		if (status && status.isDue && status.threshold > 0) show(screen, describeWait(status), "info");
 	}
 
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {

@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { existsSync } from "node:fs";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
-import { prompts } from "../support/server.ts";
+import { filler } from "../support/server.ts";
 import { CONTEXT_CAP, GLOBAL_CAP_FILE, GPT, NATIVE, PROJECT_CAP_FILE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
@@ -23,53 +23,6 @@ onBoth("a bare /context-cap explains the cap", async (world) => {
 	]);
 });
 
-onBoth("if no rule caps the model, /context-cap says what to add to which file", async (world) => {
-	const pi = await world.start({ model: GPT });
-	const [, setting, path] = /to cap it +add (.*) to (.*)/.exec(await pi.command("/context-cap"));
-	expect(path).toBe(world.path(GLOBAL_CAP_FILE));
-	expect(await pi.command("/context-cap off")).not.toContain("to cap it");
-	world.write(GLOBAL_CAP_FILE, `{ ${setting} }`);
-	await pi.prompt("/context-cap reset", "/do-reload");
-	expect(await pi.footerWindow()).toBe(NATIVE / 2);
-	expect(await pi.command("/context-cap")).not.toContain("to cap it");
-});
-
-const SMALL_SETTINGS = { reserveTokens: 2000, keepRecentTokens: 4000 };
-const TOO_SMALL = "first lower reserveTokens and keepRecentTokens in settings.json";
-
-for (const [contextWindow, compaction, share] of [[128_000, {}, 50], [100_000, {}, 75], [32_000, SMALL_SETTINGS, 50]]) {
-	onCurrent(`the cap that /context-cap suggests for a window of ${contextWindow} gives no warning`, async (world) => {
-		Object.assign(world.providers.resp.models[0], { contextWindow });
-		world.settings({ compaction });
-		const pi = await world.start({ model: GPT });
-		const [, setting] = /to cap it +add (.*) to /.exec(await pi.command("/context-cap"));
-		world.write(GLOBAL_CAP_FILE, `{ ${setting} }`);
-		await pi.prompt("/do-reload", ...prompts(30, contextWindow / 25));
-		expect(await pi.footerWindow()).toBe(contextWindow * share / 100);
-		expect(pi.compactions()).toBeGreaterThan(1);
-		expect(pi.notices("warning")).toEqual([]);
-	});
-}
-
-for (
-	const [contextWindow, compaction, advice] of [
-		[32_000, {}, TOO_SMALL],
-		[64_000, {}, TOO_SMALL],
-		[200_000, { keepRecentTokens: 90_000 }, TOO_SMALL],
-		[NATIVE, { enabled: false }, "first turn on auto-compaction in /settings"],
-	]
-) {
-	onCurrent(
-		`where no cap would work in a window of ${contextWindow}, /context-cap says what to change`,
-		async (world) => {
-			Object.assign(world.providers.resp.models[0], { contextWindow });
-			world.settings({ compaction });
-			const pi = await world.start({ model: GPT });
-			expect(await pi.command("/context-cap")).toEndWith(`\n  to cap it      ${advice}`);
-		},
-	);
-}
-
 since("0.80.6")("price-tier says so if the window ends before the model's tier", async (world) => {
 	const rates = { input: 1, output: 1, cacheRead: 1, cacheWrite: 1 };
 	const cost = { ...rates, tiers: [{ ...rates, inputTokensAbove: 272_000 }] };
@@ -80,6 +33,22 @@ since("0.80.6")("price-tier says so if the window ends before the model's tier",
 			.toMatch(/cap +none: the window ends before the higher price starts\n/);
 	}
 });
+
+for (const contextWindow of [8192, 16_384]) {
+	onBoth(`in a window of ${contextWindow}, the status says that pi compacts after every reply`, async (world) => {
+		Object.assign(world.providers.resp.models[0], { contextWindow });
+		world.settings({ compaction: { keepRecentTokens: 500 } });
+		const pi = await world.start({ model: GPT });
+		expect(await pi.command("/context-cap")).toContain(
+			"  compacts at    any size: reserveTokens (16,384) fills the native window,\n" +
+				"                 so pi tries to compact after every reply\n",
+		);
+		await pi.prompt(filler(600));
+		const before = pi.compactions();
+		await pi.prompt(filler(600), filler(600));
+		expect(pi.compactions() - before).toBe(2);
+	});
+}
 
 onBoth("price-tier on a model without a tier says that this is why there is no cap", async (world) => {
 	const pi = await world.start();

@@ -85,6 +85,18 @@ since("1.2.0")("pi refuses a prompt with no streamingBehavior while it compacts 
 	await expect(pi.send("prompt", { message: "more" })).rejects.toThrow("Specify streamingBehavior");
 });
 
+since("1.2.0")("during /compact, pi refuses a prompt even with a streamingBehavior, as bare pi does", async (world) => {
+	for (const extensions of [[], [CONTEXT_CAP]]) {
+		const pi = await world.start({ extensions });
+		await pi.prompt(...prompts(2, 25_000));
+		let outcome;
+		const prompt = () => pi.send("prompt", { message: "more", streamingBehavior: "steer" });
+		world.server.summaryScript.push({ before: () => prompt().catch(({ message }) => outcome = message) });
+		await pi.send("compact");
+		expect(outcome).toContain("compaction is in progress");
+	}
+});
+
 onBoth("the RPC response to a prompt waits for the compaction ahead of it", async (world) => {
 	const pi = await world.start({ env });
 	await pi.prompt(...prompts(2, 35_000));
@@ -144,6 +156,14 @@ since("0.80.3")("a compactor that resends compacted messages too needs the catal
 		limits.push(world.server.requests.findLast(({ isSummary }) => isSummary).limit);
 	}
 	expect(limits).toEqual([1, 64_000]);
+});
+
+since("0.80.3")("a child session that a compactor starts on its ctx.model has the smaller window", async (world) => {
+	const pi = await world.start({ also: [fixture("window-compactor.ts")] });
+	await pi.prompt("/compact-by prompting a child session", ...prompts(2, 25_000));
+	await pi.send("compact");
+	expect(world.lastRequest.tokens).toBeGreaterThan(150_000);
+	expect(world.lastRequest.limit).toBeLessThan(world.turns[0].limit);
 });
 
 since("0.99.0")(

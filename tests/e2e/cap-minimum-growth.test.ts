@@ -5,7 +5,7 @@ import { chinese, countChinese, filler, prompts } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS, fixture("fixed-tokens.ts"));
-const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap/);
+const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap.* under "compaction"/);
 const withPruner = (PRUNE) => ({ ...withCap("100k"), also: [fixture("pruner.ts")], env: { PRUNE } });
 
 /** Two ways to grow a conversation in twenty steps of `tokens` each, with the releases that can compact between steps. */

@@ -6,9 +6,8 @@ import { openTerminal } from "../support/terminal.ts";
 import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
-const NOTICE =
-	"context-cap: with the new message, the conversation would be over 83,616 tokens, so pi compacts first. " +
-	"The message goes out afterwards, even if the compaction is cancelled.";
+const NOTICE = "context-cap: with the new message, the conversation would be over 83,616 tokens, so pi compacts " +
+	"before sending it. In pi's terminal, Esc cancels only the compaction, and the message still goes out.";
 const PASTE = filler(45_000, "paste");
 const afterStartup = (pi) => pi.notices("info").slice(1);
 
@@ -22,7 +21,7 @@ for (const [kind, text, declare] of [["a paste", PASTE, onBoth], ["a turn", `/do
 		expect(order.at(-1).type).toBe("compaction_end");
 	});
 
-	declare(`as that notice says, ${kind} goes out although the compaction is cancelled`, async (world) => {
+	declare(`${kind} goes out although an extension cancels that compaction`, async (world) => {
 		const pi = await world.start(withCap("100k"));
 		await pi.prompt("/do-flag cancel", ...prompts(2, 35_000), text);
 		expect(afterStartup(pi)).toEqual([NOTICE]);
@@ -42,6 +41,28 @@ onBoth("the terminal shows the notice during the compaction, and Esc then sends 
 	await pi.type("\x1b", "the paste is answered");
 	expect(world.lastRequest.parts.at(-1).text).toStartWith("paste");
 });
+
+since("1.2.0")("an RPC client's abort stops the prompt too, and the notice promises nothing else", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt(...prompts(2, 35_000));
+	world.server.summaryScript.push({ before: () => pi.send("abort") });
+	await pi.prompt(PASTE);
+	expect(world.turns).toHaveLength(2);
+	expect(afterStartup(pi)).toEqual([NOTICE]);
+});
+
+onBoth(
+	"there is no notice if reserveTokens fills the native window, as pi then compacts at any size",
+	async (world) => {
+		world.settings({ compaction: { reserveTokens: 800_000 } });
+		const pi = await world.start(withCap("100k"));
+		await pi.prompt(...prompts(2, 35_000));
+		await pi.select("lab/claude-small");
+		await pi.prompt("go on");
+		expect(world.lastRequest.tokens).toBeLessThan(50_000);
+		expect(afterStartup(pi)).toEqual([]);
+	},
+);
 
 onBoth("there is no notice for /compact, or for a compaction in or after a run", async (world) => {
 	const pi = await world.start(withCap("100k"));

@@ -22,7 +22,8 @@ onCurrent("a model that is too small for a cap says so, and lower settings then 
 	]);
 	expect(await pi.command("/context-cap")).toContain(
 		"  cap            none: the model is too small for a cap of 22,938\n" +
-			"                 lower reserveTokens and keepRecentTokens in settings.json\n",
+			"                 lower reserveTokens and keepRecentTokens\n" +
+			'                 under "compaction" in settings.json, then run /reload\n',
 	);
 	world.settings({ compaction: { reserveTokens: 4000, keepRecentTokens: 4000 } });
 	await pi.prompt("/do-reload");
