@@ -136,6 +136,8 @@ onBoth("as JSON, a compactor's model equals that of the last request", async (wo
 
 for (const way of ["switching and back", "switching and back to a copy", "selecting a copy"]) {
 	onBoth(`a compactor that is ${way} leaves the session with the native window`, async (world) => {
+		// Room for thinking would raise the compactor's window above the cap.
+		world.providers.lab.models[0].reasoning = false;
 		// The cap is a share, so it would shrink if the cap took the compactor's window for the native one.
 		const pi = await world.start(withCap("10%"));
 		await pi.prompt(`/compact-by ${way}`, ...prompts(2, 25_000), filler(45_000), filler(10_000));
