@@ -108,11 +108,16 @@ function compareSpecificity(a: string, b: string, model: Model): number {
 	return isExact(a) - isExact(b) || letters(a) - letters(b) || namesProvider(a) - namesProvider(b);
 }
 
+/** How a message names the entry for `key` in `models`. */
+function entryName(key: string): string {
+	return `models[${quote(key)}]`;
+}
+
 /** The size that the config files give `model`, and why. */
 export function ruleFor(model: Model, { cap, appliesOver, matchPatterns, models }: Config): Rule {
 	const entries = [...models.values()].filter(({ key }) => keyMatches(key, model));
 	const best = entries.sort((a, b) => compareSpecificity(a.key, b.key, model)).at(-1);
-	if (best) return { size: best.value, why: `models[${quote(best.key)}] = ${best.value} (${best.source})` };
+	if (best) return { size: best.value, why: `${entryName(best.key)} = ${best.value} (${best.source})` };
 	const pattern = matchPatterns.value.find((pattern) =>
 		pattern.includes("*") ? keyMatches(pattern, model) : matchesGlob(`*${pattern}*`, model.id)
 	);
@@ -236,6 +241,8 @@ function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
 
 /** pi's default `reserveTokens`: the room that it keeps free for a reply. */
 const DEFAULT_RESERVE = 16_384;
+/** pi's largest default thinking budget. */
+const THINKING_BUDGET = 16_384;
 const LONGEST_REPLY = 128_000;
 /** The least that a conversation grows between two compactions. Under a small cap, it is a quarter of the cap. */
 const MINIMUM_GROWTH = 20_000;
@@ -382,9 +389,6 @@ interface Status extends CapSettings, Plan {
 function isCapped({ window, native }: Status): boolean {
 	return native > 0 && window < native;
 }
-
-/** pi's largest default thinking budget. */
-const THINKING_BUDGET = 16_384;
 
 /**
  * The output that a compactor may ask of `model`. Like pi, it sizes its summary by the reserve, and thinking comes on
@@ -890,7 +894,7 @@ function describeStatus(status: Status, sources: CapSources, catalog: Model[], u
 		`rule           ${rule.why}`,
 		...overridden ? [`overrides      ${overridden.why}, until /${NAME} reset`] : [],
 		...lacksRule(status, sources) ? [`to cap it      ${describeHowToCap(status)}`] : [],
-		...unused.map(({ key, source }) => `unused key     models[${quote(key)}] matches no model (${source})`),
+		...unused.map(({ key, source }) => `unused key     ${entryName(key)} matches no model (${source})`),
 	].map((row) => row.replaceAll("\n", "\n".padEnd(18))).join("\n  ");
 }
 
@@ -910,16 +914,15 @@ function parseModels(objects: unknown[], source: string, warnings: string[]): Mo
 			return [];
 		}
 	}
-	const nameOf = (id: string) => `models[${quote(id)}]`;
 	const models = objects.flatMap((object) => {
 		const isLast = object === objects.at(-1);
 		const entries = parseOrSkip(isLast, () => parseEntries(object, "models", `{ "claude-opus-4-6": "150k" }`));
 		return entries.flatMap(([id, size]) => {
 			const isKept = isLast && Reflect.get(object as object, id) === size;
-			return parseOrSkip(isKept, () => [{ key: id.trim(), value: parseSize(size, nameOf(id)), source }]);
+			return parseOrSkip(isKept, () => [{ key: id.trim(), value: parseSize(size, entryName(id)), source }]);
 		});
 	});
-	warnings.push(...repeatWarnings(models.map(({ key }) => key), source, nameOf));
+	warnings.push(...repeatWarnings(models.map(({ key }) => key), source, entryName));
 	return models;
 }
 
@@ -970,7 +973,7 @@ const MAX_DEPTH = 32;
  * string matches even if it is never closed, so that the parser can report it.
  */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
-/** Where `parseSettings` has each object keep its entries as they were written, with every value of a repeated key. */
+/** An object has one value for each key. So each object in a config also lists all its entries under this symbol. */
 const ENTRIES = Symbol("entries");
 
 /** The part of `ctx` that is needed to show the user a message. */
@@ -1009,6 +1012,7 @@ export function parseJsonc(text: string): unknown {
 	return parseJsoncWith(text, Object.fromEntries);
 }
 
+/** Like `parseJsonc`, but `makeObject` builds each object from its entries, in which a key can repeat. */
 function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;

@@ -356,7 +356,8 @@ function listAuthors(authors: Author[]): string {
 /** A model that is named by a path matches by that path, or by its file, as the notes name it. */
 function matchesModel(glob: string, { provider, model }: Author): boolean {
 	const prefix = glob.includes("/") ? `${provider}/` : "";
-	return matchesGlob(glob, prefix + model) || matchesGlob(glob, prefix + withoutFolders(model));
+	const file = withoutFolders(model);
+	return matchesGlob(glob, prefix + model) || (file !== model && matchesGlob(glob, prefix + file));
 }
 
 /**
@@ -872,7 +873,7 @@ const MAX_DEPTH = 32;
  * string matches even if it is never closed, so that the parser can report it.
  */
 const JSONC_TOKEN = /\/\/[^\r\n]*|\/\*[^]*?(?:\*\/|$)|"[^"\\\r\n]*(?:\\.[^"\\\r\n]*)*"?|[\w.+-]+|\S|$/g;
-/** Where `parseSettings` has each object keep its entries as they were written, with every value of a repeated key. */
+/** An object has one value for each key. So each object in a config also lists all its entries under this symbol. */
 const ENTRIES = Symbol("entries");
 
 /** The part of `ctx` that is needed to show the user a message. */
@@ -911,6 +912,7 @@ export function parseJsonc(text: string): unknown {
 	return parseJsoncWith(text, Object.fromEntries);
 }
 
+/** Like `parseJsonc`, but `makeObject` builds each object from its entries, in which a key can repeat. */
 function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;

@@ -1,6 +1,6 @@
 // For a model that no rule caps, /context-cap gives advice. Followed to the letter, it caps that model.
 import { expect } from "bun:test";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { prompts } from "../support/server.ts";
 import { CHAT, CONTEXT_CAP, GEMINI, GLOBAL_CAP_FILE, GPT, NATIVE } from "../support/world.ts";
@@ -13,8 +13,8 @@ async function editAsAdvised(world, pi) {
 	const pattern = /to cap it +(put|add) (.*\}) (?:in|to) (.*)\n +then run \/reload$/;
 	expect(status).toMatch(pattern);
 	const [, verb, text, path] = pattern.exec(status);
-	if (verb === "put") expect(world.write(GLOBAL_CAP_FILE, text)).toBe(path);
-	else writeFileSync(path, readFileSync(path, "utf8").replace("{", `{ ${text},`));
+	expect(path).toBe(world.path(GLOBAL_CAP_FILE));
+	world.write(GLOBAL_CAP_FILE, verb === "put" ? text : readFileSync(path, "utf8").replace("{", `{ ${text},`));
 	return text;
 }
 
@@ -30,7 +30,7 @@ onBoth("the advice caps one model after another, starting with no config file", 
 	expect(pi.notices("warning")).toEqual([]);
 });
 
-onCurrent("the advice shows a whole file unless the config file holds an object", async (world) => {
+onCurrent("the advice shows a whole file only if the config file is blank", async (world) => {
 	const pi = await world.start({ model: GPT });
 	const setting = `"models": { "${GPT}": "50%" }`;
 	for (const [text, advised] of [["", `{ ${setting} }`], ["// {}\n", `{ ${setting} }`], ["{}", setting]]) {

@@ -5,6 +5,8 @@ import { filler, prompts, tokensOf } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT, NATIVE } from "../support/world.ts";
 
 const COMPACTOR = fixture("window-compactor.ts");
+/** The keeper loads first, so that it gets `ctx.model` before the compactor can select another model. */
+const WITH_KEEPER = { extensions: [CONTEXT_CAP, fixture("model-keeper.ts"), COMPACTOR] };
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, COMPACTOR);
 const windows = async (pi) => JSON.parse(await pi.command("/windows"));
 const ALL_NATIVE = { model: NATIVE, saved: NATIVE, savedCtx: NATIVE, catalog: NATIVE };
@@ -150,20 +152,20 @@ for (const way of ["switching and back", "switching and back to a copy", "select
 }
 
 onBoth("a copy that a compactor selects after the compaction cuts no reply", async (world) => {
-	const pi = await world.start();
-	await pi.prompt(...prompts(2, 25_000));
+	const pi = await world.start(WITH_KEEPER);
+	await pi.prompt("/keep a clone", ...prompts(2, 25_000));
 	await pi.send("compact");
-	await pi.prompt("/select-saved copy", filler(150_000));
+	await pi.prompt("/select-in", filler(150_000));
 	expectNoReplyCut(world);
 	expect((await windows(pi)).now.model).toBe(NATIVE);
 });
 
 onBoth("a compactor sees the cap of the model that it selects, and can select the saved one later", async (world) => {
 	world.write(GLOBAL_CAP_FILE, { models: { "gpt-big": "300k" } });
-	const pi = await world.start();
+	const pi = await world.start(WITH_KEEPER);
 	await pi.prompt("/compact-by selecting another model", ...prompts(2, 25_000));
 	await pi.send("compact");
-	await pi.prompt("/select-saved", filler(150_000));
+	await pi.prompt("/select-in", filler(150_000));
 	expect(await windows(pi)).toMatchObject({ before: [300_000], now: ALL_NATIVE });
 	expect(world.lastRequest.model).toBe("claude-big");
 	expectNoReplyCut(world);

@@ -73,10 +73,10 @@ test("an unknown key that repeats gets one warning", () => {
 });
 
 test("a text loads exactly if it does with only the last value of each key", () => {
-	const { below, pick } = seeded(3);
+	const { below, chance, pick } = seeded(3);
 	const object = (member) => objectOf(Array.from({ length: below(4) }, member));
 	const size = () => pick(["1000", '"50%"', '"off"', '"lots"', "{}"]);
-	const models = () => pick([size(), ...Array(4).fill(object(() => `"${pick("abA_")}": ${size()}`))]);
+	const models = () => chance(20) ? size() : object(() => `"${pick("abA_")}": ${size()}`);
 	const loads = (text) => {
 		try {
 			return Boolean(parseCap(text));
