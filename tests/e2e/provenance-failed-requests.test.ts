@@ -23,7 +23,7 @@ onBoth("an automatic retry on another model gets one note that stays, also after
 		selected(GPT, CLAUDE),
 		"four",
 	]);
-	// pi 1.10.0 itself retries with a system prompt that names the first model, and corrects it at the next prompt.
+	// pi 1.11.0 itself retries with a system prompt that names the first model, and corrects it at the next prompt.
 	expect(cacheBreaks(world.answered.map((request) => ({ ...request, parts: request.parts.slice(1) })))).toEqual([]);
 });
 
