@@ -144,7 +144,7 @@ function hasContent({ content }: Extract<Message, { content: unknown }>, sendsRe
 	if (!Array.isArray(content)) return content?.trim() !== "";
 	return content.some((part) => {
 		if (part.type === "thinking") return sendsReasoning && !part.redacted && /\S/.test(part.thinking);
-		return part.type !== "text" || /\S/.test(part.text);
+		return part.type !== "text" || hasText(part);
 	});
 }
 
@@ -159,9 +159,23 @@ function hasAuthor({ provider, model, api }: Reply): boolean {
 	return typeof provider === "string" && typeof model === "string" && !!provider && !!model && api !== VIRTUAL_API;
 }
 
-/** Whether this is a message from the user ("user") or from an extension ("custom") that pi sends to the model. */
-function isPrompt(message: Message | undefined, role: "user" | "custom"): boolean {
-	return message?.role === role && hasContent(message);
+/** A message's content, in pi's form or in that of a wire API. */
+type Content = string | { type?: string; text?: string }[] | null;
+
+function hasText({ text = "" }: { text?: string }): boolean {
+	return /\S/.test(text);
+}
+
+function firstText(content: Content): string {
+	return typeof content === "string" ? content : content?.find(hasText)?.text ?? "";
+}
+
+/** A first word such as /force-model or $fm. A gateway can take it for a command, unless a note stands before it. */
+const COMMAND = /^\s*[/$][a-z][\w:+-]*(\s|$)/i;
+
+/** Whether this is a prompt that can carry a note: one from the user ("user"), or from an extension ("custom"). */
+function takesNote(message: Message, role: "user" | "custom"): boolean {
+	return message.role === role && hasContent(message) && !COMMAND.test(firstText(message.content));
 }
 
 function isSummary(message: Message): message is Extract<Message, { summary: string }> {
@@ -199,14 +213,14 @@ interface Handoff {
 	 * reply, so its note is sent with the next prompt.
 	 *
 	 *   selected    A switch before a user message
-	 *   continues   A switch in a tool loop, or before an extension's message
-	 *   passed      A reroute between two replies
+	 *   continues   A switch before an extension's message, or after a summary
+	 *   passed      A reroute between two replies, or a switch whose request had no message to carry a note
 	 *   answered    The first reply after a switch came from another model than the requested one
 	 */
 	kind: "selected" | "continues" | "passed" | "answered";
 	from: Author;
 	to: Author;
-	/** The index of the message that the note precedes, or Infinity while the note waits for the next prompt. */
+	/** The index of the message that carries the note, or Infinity while the note waits for the next prompt. */
 	at: number;
 	/** The first reply after the handoff, once there is one. */
 	reply?: Reply;
@@ -219,25 +233,26 @@ function isSwitch({ kind }: Handoff): boolean {
 }
 
 /**
- * The switch to `to`, if there was one, in the request that holds the messages before index `end`. The note goes before
- * the user's message, or else before an extension's message, or else after the last tool result or summary.
+ * The switch to `to`, if there was one, in the request that holds the messages before index `end`. Its note goes into
+ * the user's message, or else an extension's message, or else a summary. A tool result never carries it, since a model
+ * would take the note for the tool's output. With no carrier, `findReroute` finds the handoff once `to` has replied.
  */
 function findSwitch(messages: Message[], end: number, from: Author, to: Author, history: History): Handoff | undefined {
 	if (hasSameId(from, to) || isSameAuthor(from, to)) return;
 	const reply = messages[end] as Reply | undefined;
 	let start = end;
-	while (!isVisibleReply(messages[start - 1]!, history)) start--;
-	const sinceReply = messages.slice(start, end);
-	// If a request to `to` has failed, that request already had the note. Keep the note there, or the cache would miss.
-	const failure = sinceReply.findIndex((message) => message.role === "assistant" && hasSameId(message, to));
-	const sent = failure < 0 ? sinceReply : sinceReply.slice(0, failure);
-	const lastResult = sent.findLastIndex(({ role }) => role === "toolResult");
-	const user = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "user"));
-	if (user >= 0) return { kind: "selected", from, to, at: start + user, reply };
-	const custom = sent.findIndex((message, index) => index > lastResult && isPrompt(message, "custom"));
-	if (custom >= 0) return { kind: "continues", from, to, at: start + custom, reply };
-	const last = Math.max(lastResult, sent.findLastIndex(isSummary));
-	if (last >= 0) return { kind: "continues", from, to, at: start + last + 1, reply };
+	while (messages[start - 1]!.role !== "toolResult" && !isVisibleReply(messages[start - 1]!, history)) start--;
+	for (let stop = start + 1; stop <= end; stop++) {
+		// If a failed request to `to` already had the note, keep it there, or the cache would miss. So try each in turn.
+		const next = messages[stop];
+		if (stop < end && !(next?.role === "assistant" && hasSameId(next, to))) continue;
+		const sent = messages.slice(start, stop);
+		const user = sent.findIndex((message) => takesNote(message, "user"));
+		if (user >= 0) return { kind: "selected", from, to, at: start + user, reply };
+		const custom = sent.findIndex((message) => takesNote(message, "custom"));
+		const other = custom >= 0 ? custom : sent.findLastIndex(isSummary);
+		if (other >= 0) return { kind: "continues", from, to, at: start + other, reply };
+	}
 }
 
 /** The reroute between the replies `from` and `reply`, if there was one. `latest` is the newest handoff so far. */
@@ -273,7 +288,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 	let from: Reply | undefined;
 	for (let index = 0; index < messages.length; index++) {
 		const message = messages[index]!;
-		while (awaitingPrompt.length && isPrompt(message, "user")) awaitingPrompt.pop()!.at = index;
+		while (awaitingPrompt.length && takesNote(message, "user")) awaitingPrompt.pop()!.at = index;
 		if (message.role !== "assistant") continue;
 		const isUnchanged = from && hasSameId(from, message) &&
 			(from.responseModel === message.responseModel || hasKeepAliveName(message));
@@ -322,10 +337,8 @@ const MAX_SEPARATE_REROUTES = 2;
 
 interface Note {
 	text: string;
-	/** The index of the message that the note precedes. */
+	/** The index of the message that carries the note. */
 	at: number;
-	/** The index of the message whose text the note is added to: `at` for a prompt, and otherwise the one before. */
-	carrier: number;
 }
 
 function displayName(author: Author): string {
@@ -404,21 +417,21 @@ function wasRoutedTo(model: Author, since: number, messages: Message[], history:
 function summaryNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
 	return messages.filter(isSummary).flatMap((summary) => {
 		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
-		const carrier = messages.indexOf(summary);
 		// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
 		// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
 		const isRouted = !recipient || wasRoutedTo(recipient, summary.timestamp, messages, history);
 		const text = `[Model history: the summary above covers replies authored by ${listAuthors(authors)}.]`;
-		return summaryNeedsNote(authors, isRouted ? last : recipient, config) ? { at: carrier + 1, carrier, text } : [];
+		return summaryNeedsNote(authors, isRouted ? last : recipient, config)
+			? { at: messages.indexOf(summary), text }
+			: [];
 	});
 }
 
 function handoffNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
 	const handoffs = findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity);
-	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) => {
-		const precedesPrompt = isPrompt(messages[at], "user") || isPrompt(messages[at], "custom");
-		return noteTexts(group, config).map((text) => ({ at, carrier: precedesPrompt ? at : at - 1, text }));
-	});
+	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) =>
+		noteTexts(group, config).map((text) => ({ at, text }))
+	);
 }
 
 /** Node 20 has no `Map.groupBy`. */
@@ -459,37 +472,35 @@ function placeNotes(
 	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
 }
 
-/** Adds `notes` to `text`, with blank lines between. It skips a note that a second copy of this file has added. */
-function joinNotes(text: string, notes: string[], notesGoFirst: boolean): string {
-	const missing = notes.filter((note) => !text.includes(note)).join("\n\n");
-	if (!text || !missing) return text || missing;
-	return notesGoFirst ? `${missing}\n\n${text}` : `${text}\n\n${missing}`;
+/** `content` with `text` in place of its first text. If it has none, `text` becomes a first part of the given `type`. */
+function withFirstText(content: Content, text: string, type: string | undefined): Content {
+	if (typeof content === "string") return text;
+	const parts = content ?? [];
+	const index = parts.findIndex(hasText);
+	return index < 0 ? [{ type, text }, ...parts] : parts.with(index, { ...parts[index], text });
 }
 
-/** A shallow copy of `message` with `notes` in its text: at the start of a prompt, or at the end of anything else. */
+/** A shallow copy of a prompt with `notes` before its text, or of a summary with `notes` after it. */
 function withNotes(message: Message, notes: string[]): Message {
-	const field = isSummary(message) ? "summary" : "content";
-	const content: string | { type: string; text?: string }[] = Reflect.get(message, field) ?? [];
-	const notesGoFirst = message.role === "user" || message.role === "custom";
-	if (typeof content === "string") return { ...message, [field]: joinNotes(content, notes, notesGoFirst) };
-	const hasText = content.map(({ text = "" }) => /\S/.test(text));
-	const index = notesGoFirst ? hasText.indexOf(true) : hasText.lastIndexOf(true);
-	const part = content[index] ?? { type: "text" };
-	const noted = { ...part, text: joinNotes(part.text ?? "", notes, notesGoFirst) };
-	if (index >= 0) return { ...message, [field]: content.with(index, noted) };
-	return { ...message, [field]: notesGoFirst ? [noted, ...content] : [...content, noted] };
+	const { content } = message as { content: Content };
+	const text = isSummary(message) ? message.summary : firstText(content);
+	// A second copy of this file may have added them already.
+	const missing = notes.filter((note) => !text.includes(note));
+	const paragraphs = (...texts: string[]) => texts.filter(Boolean).join("\n\n");
+	if (isSummary(message)) return { ...message, summary: paragraphs(text, ...missing) };
+	return { ...message, content: withFirstText(content, paragraphs(...missing, text), "text") } as Message;
 }
 
 /**
  * The request with its notes, as it is sent to `recipient`. Leave `recipient` out if a virtual model is selected.
  *
- * Each note is inside the prompt that it precedes, or the tool result or summary that it follows. A message of its own
+ * Each note is inside the prompt that it precedes, or the summary that it follows. A message of its own
  * would change the sequence of roles, which some servers refuse and others bill as a new request.
  */
 export function embedNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
 	const { messages, notes } = placeNotes(request, recipient, config, history);
 	const noted = notes.length ? messages.slice() : messages;
-	for (const [index, carried] of groupBy(notes, ({ carrier }) => carrier)) {
+	for (const [index, carried] of groupBy(notes, ({ at }) => at)) {
 		noted[index] = withNotes(messages[index]!, carried.map(({ text }) => text));
 	}
 	return noted;
@@ -501,7 +512,8 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 	const noted = notes.length ? messages.slice() : messages;
 	for (const { at, text } of notes.reverse()) {
 		// pi ignores a reply's token count if a message before it has a later timestamp, so notes have timestamp 0.
-		noted.splice(at, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
+		const index = isSummary(messages[at]!) ? at + 1 : at;
+		noted.splice(index, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
 	}
 	return noted;
 }

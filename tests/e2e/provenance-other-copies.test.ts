@@ -8,7 +8,7 @@ import { CHAT, CLAUDE, dependency, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth } = withExtensions(PROVENANCE);
 
-onBoth("a second copy of provenance.ts adds no second note, in a prompt, a tool result or a summary", async (world) => {
+onBoth("a second copy of provenance.ts adds no second note, in a prompt or a summary", async (world) => {
 	const talk = async (also) => {
 		const pi = await world.start({ also });
 		await takeSteps(pi, "one", switchTo(GPT), "two", filler(25_000, "three"));

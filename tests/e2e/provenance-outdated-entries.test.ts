@@ -49,7 +49,11 @@ onBoth("a switch in a tool loop to an extension's provider that is no router get
 	const pi = await world.start(withOwnStream(world));
 	world.server.script.push(world.readStep(100, { before: () => pi.select(OWN) }));
 	await pi.prompt("one", "two");
-	expect(notesIn(world.lastRequest)).toEqual([expect.stringContaining(`${CLAUDE}. Current assistant model ${OWN}`)]);
+	const note = world.release.isAtLeast("0.80.3") ? passed : selected;
+	expect(notesIn(world.lastRequest)).toEqual([note(CLAUDE, OWN)]);
+	// A router would get its note only after its reply.
+	await takeSteps(pi, switchTo(GPT), "three", switchTo(OWN), "four");
+	expect(notesIn(world.lastRequest).at(-1)).toBe(selected(GPT, OWN));
 });
 
 onBoth(

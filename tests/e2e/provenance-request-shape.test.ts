@@ -1,7 +1,7 @@
 // With notes, a request has the roles, parts and headers that it has on bare pi.
 import { expect } from "bun:test";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
-import { cacheBreaks, continues, notesIn, outline, partsWithoutNotes } from "../support/notes.ts";
+import { cacheBreaks, notesIn, outline, partsWithoutNotes, passed } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE, RELEASES } from "../support/world.ts";
 
@@ -47,6 +47,9 @@ for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
 			const bare = await talk([TEST_COMMANDS]);
 			const noted = await talk([PROVENANCE, TEST_COMMANDS]);
 			expect(noted.map(shapeOf)).toEqual(bare.map(shapeOf));
+			const results = (requests) => requests.flatMap(({ parts }) => parts.filter(({ role }) => role === "result"));
+			expect(results(noted)).not.toBeEmpty();
+			expect(results(noted)).toEqual(results(bare));
 			const notes = noted.filter((request) => model.endsWith(request.model)).flatMap(notesIn).join();
 			for (const kind of ["was selected", "continues from", "Model history"]) expect(notes).toContain(kind);
 		},
@@ -63,7 +66,7 @@ async function switchInLoop(world, model) {
 	const pi = await world.start();
 	world.server.script.push(world.readStep(100, { before: () => pi.select(model) }));
 	await pi.prompt("one");
-	expect(outline(world.lastRequest)).toEqual(["one", "call", "result", continues(CLAUDE, model)]);
+	expect(outline(world.lastRequest)).toEqual(["one", "call", "result"]);
 	return pi;
 }
 
@@ -74,6 +77,7 @@ for (const model of [CHAT, MISTRAL]) {
 			world.server.traits.refuses = ({ roles }) => roles.join().includes("tool,user");
 			await (await switchInLoop(world, model)).prompt("two");
 			expect(world.answered).toHaveLength(3);
+			expect(notesIn(world.lastRequest)).toEqual([passed(CLAUDE, model)]);
 		},
 	);
 }

@@ -2,10 +2,10 @@
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
-import { cacheBreaks, continues, notesIn, outline, promptAcrossSwitch, selected } from "../support/notes.ts";
+import { cacheBreaks, continues, notesIn, outline, passed, promptAcrossSwitch, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
-const { onBoth, onCurrent } = withExtensions(PROVENANCE, TEST_COMMANDS);
+const { onBoth, onCurrent, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
 
 onBoth("the note for a switch arrives on four APIs, and stays through tool loops", async (world) => {
 	const pi = await world.start({ model: GEMINI });
@@ -50,7 +50,7 @@ onCurrent("of several switches between two prompts, only the last gets a note", 
 	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, CHAT)]);
 });
 
-onBoth("after a switch in a tool loop, the note goes to the model that really continues", async (world) => {
+onBoth("after a switch in a tool loop, the next prompt's note says which model really continued", async (world) => {
 	const pi = await world.start();
 	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }), world.readStep(100));
 	await pi.prompt("one", "two");
@@ -61,11 +61,44 @@ onBoth("after a switch in a tool loop, the note goes to the model that really co
 	expect(outline(world.lastRequest)).toEqual(
 		finishesOnOldModel
 			? ["one", "call", "result", "call", "result", "assistant", selected(CLAUDE, GPT), "two"]
-			: ["one", "call", "result", continues(CLAUDE, GPT), "call", "result", "assistant", "two"],
+			: ["one", "call", "result", "call", "result", "assistant", passed(CLAUDE, GPT), "two"],
 	);
-	expect(world.turns.map((r) => notesIn(r).length)).toEqual(finishesOnOldModel ? [0, 0, 0, 1] : [0, 1, 1, 1]);
+	expect(world.turns.map((r) => notesIn(r).length)).toEqual([0, 0, 0, 1]);
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
+
+since("0.80.3")("if the request after a switch in a tool loop fails, the next prompt gets the note", async (world) => {
+	const pi = await world.start();
+	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }), { fail: 400 });
+	await pi.prompt("one", "two", "three");
+	expect(outline(world.lastRequest)).toEqual([
+		"one",
+		"call",
+		"result",
+		selected(CLAUDE, GPT),
+		"two",
+		"assistant",
+		"three",
+	]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
+for (const command of ["/force-model opus", "$fm opus"]) {
+	onBoth(`a gateway gets ${command} as it was typed, and the note waits for the next prompt`, async (world) => {
+		const pi = await world.start();
+		await takeSteps(pi, "one", switchTo(CHAT), command);
+		expect(world.lastRequest.parts.at(-1).text).toBe(command);
+		expect(await pi.command("/provenance")).toContain("note will be sent with the next prompt");
+		await pi.prompt("/usr/bin/env is missing");
+		expect(outline(world.lastRequest).slice(2)).toEqual([
+			command,
+			"assistant",
+			passed(CLAUDE, CHAT),
+			"/usr/bin/env is missing",
+		]);
+		expect(cacheBreaks(world.turns)).toEqual([]);
+	});
+}
 
 onBoth("a turn that an extension starts gets the note before its message", async (world) => {
 	await takeSteps(await world.start(), "one", switchTo(GPT), "/do-turn job done", "two");

@@ -9,6 +9,8 @@ import { seeded } from "./random.ts";
 export const ROUTER = "router/auto";
 /** A provider that passes requests on, which is recognised only by its replies. */
 export const RELAY = "relay/auto";
+/** The words that start a prompt which is a gateway's command. */
+export const COMMANDS = ["/force-model", "$fm"];
 
 /**
  * Generates one conversation of 12 runs, and returns its requests. The user selects among `selectable`, and routers
@@ -37,6 +39,7 @@ export function generateRequests(seed, models, selectable, options = {}) {
 	let isRelayKnown = false;
 	const tick = () => setSystemTime(++now);
 	const append = (build) => session.appendMessage(build(`text ${++serial}`));
+	const prompt = (text) => user(chance(12) ? `${pick(COMMANDS)} ${text}` : text);
 	const select = () => session.appendModelChange(...(selected = pick(selectable)).split("/"));
 	const authorsOf = (entries) =>
 		entries.flatMap((e) => e.type === "branch_summary" ? hidden.get(e.summary) : e.message?.writer ?? []);
@@ -74,14 +77,14 @@ export function generateRequests(seed, models, selectable, options = {}) {
 
 	function run() {
 		if (chance(15)) session.appendCustomMessageEntry("other", `text ${++serial}`, true);
-		else append(user);
+		else append(prompt);
 		for (;;) {
 			const [{ stopReason }, id] = send();
 			if (stopReason === "stop" || (stopReason === "error" && chance(50))) return;
 			if (stopReason === "error") session.appendContextEdit(id, null);
 			else append(result), append(result);
 			if (stopReason === "error" && chance(50)) select();
-			if (chance(15)) append(chance(70) ? user : custom);
+			if (chance(15)) append(chance(70) ? prompt : custom);
 		}
 	}
 

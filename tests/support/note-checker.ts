@@ -4,6 +4,7 @@
 // For example, suppose that a, a, b and b wrote the replies since a note that named a. The true sequence of authors is
 // then "a, b", and the notes at the next prompt must name just that sequence, as "replies passed from a to b" does.
 import { convertToLlm } from "@earendil-works/pi-coding-agent";
+import { COMMANDS } from "./conversations.ts";
 import { author, keyOf } from "./messages.ts";
 import { NOTE } from "./notes.ts";
 
@@ -20,10 +21,12 @@ export const namesIn = (note) =>
 const requestedId = (reply) => keyOf(reply).replace(/-\d{8}/, "");
 const withoutRepeats = (names) => names.filter((name, index) => name && name !== names[index - 1]);
 const isSwitchNote = (note) => note.includes("Current assistant");
+const isCommand = (message) => COMMANDS.some((word) => textOf(message).startsWith(word));
 const isMergedNote = (note) => note.includes("several times");
 
 /**
- * Reads a request from the top, and returns a checkpoint for each message that is a user's prompt or has notes:
+ * Reads a request from the top, and returns a checkpoint for each message that has notes, or is a user's prompt and
+ * no command:
  *
  *   notes, isUserPrompt   The handoff notes in that message, and whether the user typed it
  *   lastNamed             The model that the previous note named last, if there was a note
@@ -39,7 +42,7 @@ function readCheckpoints(output) {
 		if (message.writer) replies.push(message);
 		const notes = (textOf(message).match(NOTE) ?? []).filter((note) => note.startsWith("[Model handoff"));
 		// convertToLlm keeps the user's own message objects, and makes new ones for summaries and extensions' messages.
-		const isUserPrompt = message.role === "user" && output.includes(message);
+		const isUserPrompt = message.role === "user" && output.includes(message) && !isCommand(message);
 		if (!isUserPrompt && !notes.length) continue;
 		const trueAuthors = withoutRepeats([lastNamed, ...replies.map((reply) => reply.writer)]);
 		checkpoints.push({ notes, isUserPrompt, lastNamed, trueAuthors });
@@ -88,7 +91,14 @@ function* checkWording({ notes, isUserPrompt }, output) {
 	if (notes.at(-1).includes("user message") && !isUserPrompt) yield "no user message follows a note that says so";
 }
 
-/** After the last note, only a router or the server may have changed the model. A switch gets its note at once. */
+/** Whether a prompt that is no command, or a summary, comes after the reply `previous` and before the next reply. */
+function hasPlaceForNote(output, previous) {
+	const later = sentMessages(output.slice(output.indexOf(previous) + 1));
+	const end = later.findIndex((message) => message.writer);
+	return later.slice(0, end < 0 ? Infinity : end).some((message) => message.role === "user" && !isCommand(message));
+}
+
+/** A switch gets its note at once. It may wait only if its request ends in nothing but tool results and commands. */
 function* checkNoSwitchIsMissing({ output, to, routed }, lastNamed, unnotedReplies) {
 	const allReplies = output.filter((message) => message.writer);
 	let previous = allReplies[allReplies.length - unnotedReplies.length - 1];
@@ -96,7 +106,7 @@ function* checkNoSwitchIsMissing({ output, to, routed }, lastNamed, unnotedRepli
 	// This request counts as one more reply, by the model that it goes to.
 	for (const reply of [...unnotedReplies, { ...author(to), routed }]) {
 		const isSwitch = previous && !reply.routed && ![requestedId(previous), knownAuthor].includes(requestedId(reply));
-		if (isSwitch) yield `the switch to ${keyOf(reply)} has no note`;
+		if (isSwitch && hasPlaceForNote(output, previous)) yield `the switch to ${keyOf(reply)} has no note`;
 		previous = reply;
 		knownAuthor = reply.writer;
 	}

@@ -1,7 +1,7 @@
 // Generated conversations, checked for three things: notes keep a request's shape, are true, and keep the cache.
 import { expect, test } from "bun:test";
 import { addNotes, embedNotes } from "../../provenance.ts";
-import { generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
+import { COMMANDS, generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
 import { findNoteErrors, namesIn, sentMessages, textOf } from "../support/note-checker.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
 
@@ -39,9 +39,10 @@ function extendsRequest(before, after) {
 
 test("the generator reaches every kind of note, in every kind of message", () => {
 	const carriers = all.flatMap(({ output }) => transcript(output)).filter((line) => line.includes("[Model"));
-	for (const kind of [/^user.*was selected/s, /^user.*continues/s, /^toolResult.*continues/s, /passed/, /history/]) {
+	for (const kind of [/^user.*was selected/s, /^user.*continues/s, /passed/, /history/]) {
 		expect(carriers.filter((line) => kind.test(line)).length).toBeGreaterThan(300);
 	}
+	expect(carriers.filter((line) => /continues.*<\/summary>/s.test(line)).length).toBeGreaterThan(100);
 	for (const kind of ["were answered by", "several times"]) {
 		expect(carriers.filter((line) => line.includes(kind)).length).toBeGreaterThan(300);
 	}
@@ -53,6 +54,15 @@ test("a request differs from pi's own only by the notes' text", () => {
 		String(input.map(shapeOf)) === String(output.map(shapeOf)) &&
 		String(transcript(output).map(withoutNotes)) === String(transcript(input));
 	expect(all.filter((request) => !isIntact(request)).length).toBe(0);
+});
+
+test.each([
+	["tool result", ({ role }) => role === "toolResult"],
+	["command", (message) => message.role === "user" && COMMANDS.some((word) => textOf(message).startsWith(word))],
+])("every %s is pi's own", (_, isOfKind) => {
+	const pairs = all.flatMap(({ input, output }) => input.flatMap((m, n) => isOfKind(m) ? [[m, output[n]]] : []));
+	expect(pairs.length).toBeGreaterThan(10_000);
+	expect(pairs.filter(([own, sent]) => own !== sent).length).toBe(0);
 });
 
 test("with one model, embedNotes returns the very list that it was given", () => {
@@ -89,7 +99,9 @@ test("when routers, switches and summaries mix, each request that is not routed 
 test("prompting a model again after its failure leaves the notes where they were", () => {
 	const retries = all.slice(1).map((request, index) => [all[index], request]).filter(([failed, next]) =>
 		!failed.answered && !failed.routed && !next.routed && failed.to === next.to && failed.epoch === next.epoch &&
-		next.input[failed.input.length]?.role === "assistant"
+		next.input[failed.input.length]?.role === "assistant" && !next.input.slice(failed.input.length).some((m) =>
+			m.writer
+		)
 	);
 	expect(retries.length).toBeGreaterThan(300);
 	expect(retries.filter((pair) => !extendsRequest(...pair)).length).toBe(0);

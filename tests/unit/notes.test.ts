@@ -52,11 +52,55 @@ testNotes("treats one id at two providers as two models", "azure/gpt-5.5", [
 	selected(GPT, "azure/gpt-5.5"),
 	user("b"),
 ]);
-testNotes("puts a note after all results of a tool call", OPUS, [
+testNotes("adds no note to the results of a tool call", OPUS, [call(GPT), result("one"), result("two")]);
+testNotes("notes a switch in a tool loop at the next prompt", OPUS, [
 	call(GPT),
 	result("one"),
 	result("two"),
+	reply(OPUS),
+	passed(GPT, OPUS),
+	user("a"),
+]);
+testNotes("notes a switch in a tool loop at once on a steer", OPUS, [
+	call(GPT),
+	result(),
+	selected(GPT, OPUS),
+	user("a"),
+]);
+testNotes("notes a switch in a tool loop at once on an extension's message", OPUS, [
+	call(GPT),
+	result(),
 	continues(GPT, OPUS),
+	custom("a"),
+]);
+testNotes("notes a switch in a tool loop at once on a summary", OPUS, [
+	call(GPT),
+	result(),
+	{ ...summary, role: "branchSummary" },
+	continues(GPT, OPUS),
+]);
+
+for (const command of ["/force-model opus", "$fm opus", "/status", " /rf+\nGood", "/gate:pin opus"]) {
+	testNotes(`lets the notes wait past the command ${JSON.stringify(command)}`, OPUS, [
+		reply(GPT),
+		user(command),
+		reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
+		user(command),
+		reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
+		passed(GPT, SONNET),
+		user("a"),
+	]);
+}
+for (const prompt of ["/usr/bin/env is missing", "$5 is too much", "$ ls", "// a comment", "Try /force-model"]) {
+	testNotes(`takes ${JSON.stringify(prompt)} for no command`, OPUS, [reply(GPT), selected(GPT, OPUS), user(prompt)]);
+}
+testNotes("adds no note to an extension's message that is a command", OPUS, [reply(GPT), custom("/force-model opus")]);
+testNotes("notes a switch on the prompt after a command whose request failed", OPUS, [
+	reply(GPT),
+	user("/force-model opus"),
+	failure(OPUS),
+	selected(GPT, OPUS),
+	user("a"),
 ]);
 testNotes("puts a note before an extension's message", OPUS, [reply(GPT), continues(GPT, OPUS), custom("Job done")]);
 testNotes("puts a note before the user's message rather than an extension's", OPUS, [
@@ -77,10 +121,20 @@ testNotes("keeps a note where a failed request had it", OPUS, [
 	user("b"),
 ]);
 
-testNotes("keeps a note where a failed request in a tool loop had it", OPUS, [
+testNotes("gives the next prompt a note if a failed request in a tool loop had none", OPUS, [
 	call(GPT),
 	result(),
+	failure(OPUS),
+	selected(GPT, OPUS),
+	user("Again"),
+]);
+
+testNotes("keeps a note where the second of two failed requests had it", OPUS, [
+	call(GPT),
+	result(),
+	failure(OPUS),
 	continues(GPT, OPUS),
+	custom("Job done"),
 	failure(OPUS),
 	user("Again"),
 ]);
@@ -117,8 +171,9 @@ testNotes("ignores a reply of white space", GPT, [
 testNotes("puts no note on an empty message, which pi leaves out", OPUS, [
 	call(GPT),
 	result(),
-	continues(GPT, OPUS),
 	custom(""),
+	continues(GPT, OPUS),
+	custom("Job done"),
 ]);
 
 testNotes("notes a switch at the next prompt if its own request had no place for a note", OPUS, [
@@ -136,6 +191,7 @@ testNotes("notes a fallback before a later switch in the same tool loop", GPT, [
 	result(),
 	passed(OPUS, SONNET),
 	continues(SONNET, GPT),
+	custom("Job done"),
 ]);
 
 testNotes("notes a fallback on the first reply after a switch", OPUS, [
@@ -346,14 +402,17 @@ testNotes("keeps a long list of authors short", GPT, [
 
 const IMAGE = { type: "image", data: "", mimeType: "image/png" };
 const text = (text) => ({ type: "text", text });
-const [SELECTED, CONTINUES] = [selected(GPT, OPUS), continues(GPT, OPUS)];
+const SELECTED = selected(GPT, OPUS);
 
-test.each([
-	["a prompt's first text", user, [IMAGE, text(" "), text("a"), text("b")], 2, `${SELECTED}\n\na`],
-	["a result's last text", result, [text("a"), text("b"), IMAGE], 1, `b\n\n${CONTINUES}`],
-])("embedNotes sets a note apart inside %s", (_, build, content, index, noted) => {
-	const request = embedNotes([call(GPT), { ...build(), content }], author(OPUS));
-	expect(request[1].content).toEqual(content.with(index, text(noted)));
+test("embedNotes sets a note apart inside a prompt's first text", () => {
+	const content = [IMAGE, text(" "), text("a"), text("b")];
+	const request = embedNotes([call(GPT), { ...user(), content }], author(OPUS));
+	expect(request[1].content).toEqual(content.with(2, text(`${SELECTED}\n\na`)));
+});
+
+test("embedNotes sets a note apart at the end of a summary", () => {
+	const request = embedNotes([reply(GPT), { ...summary, role: "branchSummary" }], author(OPUS));
+	expect(request[1].summary).toBe(`Earlier work\n\n${continues(GPT, OPUS)}`);
 });
 
 test("embedNotes gives a message with no text a part for its note", () => {
