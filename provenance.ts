@@ -472,12 +472,15 @@ function placeNotes(
 	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
 }
 
-/** `content` with `text` in place of its first text. If it has none, `text` becomes a first part of the given `type`. */
-function withFirstText(content: Content, text: string, type: string | undefined): Content {
+/** `content` with `text` in place of its first text. If it has none, `text` becomes a part of its own. */
+function withFirstText(content: Content, text: string): Content {
 	if (typeof content === "string") return text;
 	const parts = content ?? [];
 	const index = parts.findIndex(hasText);
-	return index < 0 ? [{ type, text }, ...parts] : parts.with(index, { ...parts[index], text });
+	if (index >= 0) return parts.with(index, { ...parts[index], text });
+	// The Responses API has "input_text" beside "input_image". On the Gemini and Bedrock APIs, parts have no type.
+	const { type } = parts[0] ?? { type: "text" };
+	return [{ type: type && (type.startsWith("input_") ? "input_text" : "text"), text }, ...parts];
 }
 
 /** A shallow copy of a prompt with `notes` before its text, or of a summary with `notes` after it. */
@@ -488,7 +491,7 @@ function withNotes(message: Message, notes: string[]): Message {
 	const missing = notes.filter((note) => !text.includes(note));
 	const paragraphs = (...texts: string[]) => texts.filter(Boolean).join("\n\n");
 	if (isSummary(message)) return { ...message, summary: paragraphs(text, ...missing) };
-	return { ...message, content: withFirstText(content, paragraphs(...missing, text), "text") } as Message;
+	return { ...message, content: withFirstText(content, paragraphs(...missing, text)) } as Message;
 }
 
 /**
@@ -516,6 +519,73 @@ export function addNotes(request: Message[], recipient?: Author, config = DEFAUL
 		noted.splice(index, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
 	}
 	return noted;
+}
+
+// ---- Rules: keeping a note from a router ----
+//
+// A router that is a provider gets the request after the context hooks, and may choose a model by the last prompt. So
+// the context hook holds that prompt's note back, and `before_provider_request` adds it to the chosen model's payload.
+
+interface HeldNote {
+	/** The prompt's text without its note, and with it. */
+	typed: string;
+	noted: string;
+	/** The text of each prompt in the request, and where this one is among those with the same text: -1 for the last. */
+	texts: string[];
+	position: number;
+}
+
+/** The text of a user message on any wire API, or `undefined` for anything else. Some send tool results as the user. */
+function promptText(message: unknown): string | undefined {
+	const { role, type, content, parts = content } = Object(message);
+	if (role !== "user" && type !== "user_input") return;
+	const isPrompt = Array.isArray(parts)
+		? !parts.some((part) => part.type === "tool_result" || part.toolResult || part.functionResponse)
+		: typeof parts === "string";
+	// pi's adapters drop half of a surrogate pair.
+	if (isPrompt) return firstText(parts).replace(/\p{Surrogate}/gu, "");
+}
+
+function promptTexts(messages: Message[]): string[] {
+	return host.convertToLlm(messages as never).flatMap((m) =>
+		m.role === "user" && hasContent(m) ? promptText(m) ?? "" : []
+	);
+}
+
+/** Takes the last note out of the `noted` form of `request` again, unless a newer prompt from the user follows it. */
+export function holdBackNote(request: Message[], noted: Message[]): { messages: Message[]; held?: HeldNote } {
+	const index = noted.findLastIndex((message, n) => message !== request[n] || message.role === "user");
+	if (noted[index] === request[index]) return { messages: noted };
+	const messages = noted.with(index, request[index]!);
+	const [typed = "", ...later] = promptTexts(request.slice(index));
+	const position = -1 - later.filter((text) => text === typed).length;
+	return { messages, held: { typed, noted: promptTexts([noted[index]!])[0]!, texts: promptTexts(messages), position } };
+}
+
+/** A payload's list of `messages` with the held note, or `undefined` if it is not certain which of them takes it. */
+function withHeldNoteIn(messages: object[], { typed, noted, texts, position }: HeldNote): object[] | undefined {
+	// A second copy of this file may have added the note already.
+	const isMatch = (text?: string) => text === typed || text === noted;
+	const prompts = messages.filter((message) => promptText(message) !== undefined);
+	const matches = prompts.filter((message) => isMatch(promptText(message)));
+	// A router may drop old messages. If it has rewritten the prompt, an older one with that text must not get the note.
+	const isRewritten = matches.length !== texts.slice(-prompts.length).filter(isMatch).length;
+	const isForClassifier = prompts.length === 1 && texts.length > 1;
+	const prompt = matches.at(position);
+	if (!prompt || isRewritten || isForClassifier) return;
+	const field = "parts" in prompt ? "parts" : "content";
+	const content = withFirstText(Reflect.get(prompt, field), noted);
+	return messages.with(messages.lastIndexOf(prompt), { ...prompt, [field]: content });
+}
+
+/** A copy of `payload` with the held note, or `undefined`. Each wire API keeps its messages in another place. */
+export function withHeldNote(payload: unknown, held: HeldNote): object | undefined {
+	if (Array.isArray(payload)) return withHeldNoteIn(payload, held);
+	if (typeof payload !== "object" || !payload) return;
+	for (const [key, value] of Object.entries(payload)) {
+		const noted = withHeldNote(value, held);
+		if (noted) return { ...payload, [key]: noted };
+	}
 }
 
 // ---- History: routers ----
@@ -1095,6 +1165,8 @@ interface SessionState extends Pick<RuntimeFacts, "opening" | "openedAt" | "keep
 	history: History;
 	/** The current run, identified by its abort signal, and the model that its requests go to. */
 	run?: { signal?: AbortSignal; model: Model };
+	/** The note that the last request kept from a router. It outlasts that request, which pi repeats to warm the cache. */
+	held?: HeldNote;
 }
 
 /** `model` as the rules take it. A virtual model gives `undefined`, since it never writes a reply itself. */
@@ -1162,6 +1234,21 @@ function withholdsNotes(model: Model, { isEncrypted }: History, registry: Pi.Mod
 	return model.api.includes("responses") || mayBeRouter;
 }
 
+/** The messages to send in place of `request`, and the note that must wait for their payload. */
+function noteRequest(
+	request: Message[],
+	ctx: Pi.ExtensionContext,
+	state: SessionState,
+): ReturnType<typeof holdBackNote> {
+	const model = trackRunModel(ctx, state);
+	const history = updateHistory(ctx, state);
+	if (withholdsNotes(model, history, ctx.modelRegistry)) return { messages: request };
+	const selected = asAuthor(model);
+	const noted = embedNotes(request, selected, state.config, history);
+	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
+	return selected && history.routers?.has(keyOf(selected)) ? holdBackNote(request, noted) : { messages: noted };
+}
+
 export default function provenance(pi: Pi.ExtensionAPI): void {
 	const startupConfig = readStartupConfig();
 	// Sessions that an SDK program starts can share one loaded copy of this file, and may get no `session_start`.
@@ -1170,18 +1257,18 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 		if (!states.has(ctx.sessionManager)) states.set(ctx.sessionManager, createState(ctx, startupConfig));
 		return states.get(ctx.sessionManager)!;
 	}
-	function annotate({ messages }: { messages: Message[] }, ctx: Pi.ExtensionContext) {
-		const state = stateOf(ctx);
-		const model = trackRunModel(ctx, state);
-		const history = updateHistory(ctx, state);
-		const noted = withholdsNotes(model, history, ctx.modelRegistry)
-			? withoutNoteMessages(messages)
-			: embedNotes(messages, asAuthor(model), state.config, history);
-		return noted === messages ? undefined : { messages: noted };
+	function annotate(event: { messages: Message[] }, ctx: Pi.ExtensionContext) {
+		const { messages, held } = noteRequest(withoutNoteMessages(event.messages), ctx, stateOf(ctx));
+		stateOf(ctx).held = held;
+		return messages === event.messages ? undefined : { messages };
 	}
 
 	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
 	pi.on("agent_start", (_event, ctx) => void trackRunModel(ctx, stateOf(ctx)));
+	pi.on("before_provider_request", ({ payload }, ctx) => {
+		const { held } = stateOf(ctx);
+		return held && withHeldNote(payload, held);
+	});
 	// From 0.87.0, changing the messages in `context` makes pi merge its system messages, which breaks the prompt cache.
 	// `context_with_system` leaves them in place. It came in the same release as the export that is tested here.
 	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);

@@ -9,7 +9,7 @@ import { filler, tokensOf } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
-const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts"].map(fixture);
+const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts", "payload-editor.ts"].map(fixture);
 const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, ...OTHERS);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
@@ -66,6 +66,8 @@ const STEPS = {
 		await until(() => side.pi.ofType("agent_settled").length > 3 || side.pi.ofType("extension_error").length);
 		await side.pi.prompt("/prompt-after-runs 0");
 	},
+	"a gateway's command": ({ pi }) => pi.prompt("/force-model opus"),
+	"an extension that replaces the payload": ({ pi }) => pi.prompt("/edit-payload", "go on"),
 	"a small skill": ({ pi }) => pi.prompt("/skill:small"),
 	"an extension's turn": ({ pi }) => pi.prompt("/start-turn job"),
 	"a message from agent_before_settle": async (side, size) => {

@@ -1,0 +1,81 @@
+// A router that is a provider reads the last prompt without its notes. The model that it chooses still gets them.
+import { expect } from "bun:test";
+import { readFileSync } from "node:fs";
+import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
+import { cacheBreaks, covers, notesIn, outline, partsWithoutNotes, passed, selected } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
+import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE, RELEASES } from "../support/world.ts";
+
+const OTHERS = [TEST_COMMANDS, fixture("prompt-router.ts")];
+const { on, onBoth, onCurrent, since } = withExtensions(PROVENANCE, ...OTHERS);
+const SMALL = "lab/claude-small";
+const readPrompts = async (pi) => JSON.parse(await pi.command("/read-prompts"));
+
+/** Starts pi on the router, and has it reroute to `model`. The note for that waits for the next prompt. */
+async function startRerouted(world, model, options) {
+	const pi = await world.start({ model: "reader/auto", env: { ONE_LINE: model }, ...options });
+	await pi.prompt("two\nlines", "text");
+	return pi;
+}
+
+for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
+	// The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
+	on(RELEASES.filter(({ version }) => model !== MISTRAL || version !== "0.74.2"))(
+		`a router chooses as on bare pi, and the note reaches ${model} in the right one of many equal texts`,
+		async (world) => {
+			world.write("project/file", "text");
+			const talk = async (extensions) => {
+				const pi = await startRerouted(world, model, { extensions });
+				world.server.script.push({ read: "file" }, { text: "text" });
+				await pi.prompt("text", "text");
+				return { read: await readPrompts(pi), requests: world.server.requests.splice(0) };
+			};
+			const [bare, ours] = [await talk(OTHERS), await talk(world.extensions)];
+			expect(ours.requests.map(({ model }) => model)).toEqual(bare.requests.map(({ model }) => model));
+			expect(ours.read).toEqual(bare.read);
+			expect(ours.requests.map(partsWithoutNotes)).toEqual(bare.requests.map(partsWithoutNotes));
+			const noted = ["two\nlines", "assistant", "text", "assistant", passed(SMALL, model), "text"];
+			expect(ours.requests.slice(2).map(outline)).toEqual([
+				noted,
+				[...noted, "call", "result"],
+				[...noted, "call", "result", "assistant", "text"],
+			]);
+			expect(cacheBreaks(ours.requests)).toEqual([]);
+		},
+	);
+}
+
+onBoth("a router that does not pass its options on keeps working, and the note comes a prompt late", async (world) => {
+	const pi = await startRerouted(world, CHAT);
+	await pi.prompt("/reader without its options", "three", "four");
+	expect(world.answered.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
+});
+
+since("1.2.0")("a classifier that a router asks about the last prompt gets no note", async (world) => {
+	const pi = await startRerouted(world, CHAT);
+	await pi.prompt("/reader after asking a classifier", "three");
+	expect(world.turns.slice(2).map(({ model }) => model)).toEqual(["classifier", "kimi-big"]);
+	expect(world.turns.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
+});
+
+onBoth("behind a router, a second copy of provenance.ts adds no second note", async (world) => {
+	const pi = await startRerouted(world, CHAT, { also: [world.write("copy/provenance.ts", readFileSync(PROVENANCE))] });
+	await pi.prompt("text");
+	expect(outline(world.lastRequest).slice(2)).toEqual(["text", "assistant", passed(SMALL, CHAT), "text"]);
+});
+
+since("0.84.4")("a router reads no note in a summary that has taken the last prompt's place", async (world) => {
+	world.settings({ compaction: { reserveTokens: 970_000, keepRecentTokens: 5000 } });
+	const pi = await startRerouted(world, CHAT);
+	world.server.script.push(...Array(3).fill(world.readStep(10_000)));
+	await pi.prompt(filler(100));
+	expect(outline(world.lastRequest)).toEqual(["summary", covers(`${SMALL} and ${CHAT}`), "call", "result"]);
+	expect(JSON.stringify(await readPrompts(pi))).not.toContain("[Model");
+});
+
+onCurrent("a provider with its own stream that is no router gets its note without a payload hook", async (world) => {
+	const options = withOwnStream(world);
+	const pi = await world.start({ ...options, env: { ...options.env, DROP_ON_PAYLOAD: "1" } });
+	await takeSteps(pi, "one", switchTo(OWN), "two", "three");
+	expect(world.turns.map(notesIn)).toEqual([[], [selected(CLAUDE, OWN)], [selected(CLAUDE, OWN)]]);
+});
