@@ -6,7 +6,7 @@
  *   [Model handoff: previous assistant reply was authored by A. Current assistant model B continues from here.]
  *
  * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
- * text of the message next to it, so the request keeps its sequence of roles. It stays in that place in later requests,
+ * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
@@ -75,12 +75,25 @@ function requestedModel({ provider, model }: Author): Author {
 	return { provider, model };
 }
 
-/** How a path differs from an id like "vendor/model": it has a root such as / or C:, a backslash, or a .gguf ending. */
-const FILE_PATH = /^(~|\.\.?|[a-z]:|file:)?\/|\\|\.gguf$/i;
+/**
+ * How a path differs from an id like "vendor/model": it has a root such as / or C:, a backslash, or a .gguf ending. Or
+ * it leads through "projects/NAME/" or "accounts/NAME/". A gateway's prefix may come first.
+ */
+const PATH = /(^|\/)(~|\.\.?|[a-z]:|file:)?\/|\\|\.gguf$|\b(projects|accounts)\/.+\//i;
+/** The last part of an AWS ARN, after its account number. */
+const ARN = /\barn:aws[^:]*(?::[^:]*){3}:(?:.*\/)?(.+)/;
+/** The start of a fine-tuned model's id, "ft:BASE:ORGANISATION:SUFFIX:ID". */
+const FINE_TUNE = /(?:^|[/:])(ft:[^:]+):/;
+/** A date in a model's name, with one group for each form: 2025-07-25, 07-25, 0725 and 2507. */
+const DATE = /[-@](?:(20\d\d-?\d\d-?\d\d)|(\d\d-\d\d)|([01]\d{3})|(\d{4}))\b/;
 
-/** A local server can name a model by its path, which may hold the user's name. This keeps only the last part of it. */
-function withoutFolders(id: string): string {
-	return FILE_PATH.test(id) ? id.split(/[\\/]/).findLast(Boolean) ?? id : id;
+function lastPart(id: string): string {
+	return id.split(/[\\/]/).findLast(Boolean) ?? id;
+}
+
+/** What another provider may see of an id, which can hold the name of a user, an account or a project. */
+function publicId(id: string): string {
+	return (ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? (PATH.test(id) ? lastPart(id) : id);
 }
 
 /**
@@ -88,15 +101,22 @@ function withoutFolders(id: string): string {
  * "claude-sonnet-4.5" and "anthropic/claude-4.5-sonnet-20250929" give the same result.
  */
 function normaliseName(id: string): string {
-	const name = withoutFolders(id).toLowerCase()
-		.replace(/^.*\/|^(\w+\.)?anthropic\./, "")
+	const name = lastPart(id).toLowerCase()
+		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.*\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
 		.replace(/[-.]0$/, "");
 	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
 
-function namesSameModel(a: Author, b: Author): boolean {
-	return a.provider === b.provider && normaliseName(a.model) === normaliseName(b.model);
+/** Whether two names have different dates. Only dates in the same form can be compared. */
+function datesDiffer(a: string, b: string): boolean {
+	const datesIn = (id: string) => DATE.exec(lastPart(id))?.slice(1).map((date) => date?.replaceAll("-", "")) ?? [];
+	const others = datesIn(b);
+	return datesIn(a).some((date, form) => date && others[form] && date !== others[form]);
+}
+
+function isSameName(a: string, b: string): boolean {
+	return normaliseName(a) === normaliseName(b) && !datesDiffer(a, b);
 }
 
 /**
@@ -110,7 +130,7 @@ function hasKeepAliveName({ responseModel }: Author): boolean {
 /** Whether the served model is really another model than the requested one, and not just another spelling of it. */
 function wasServedByOther(author: Author): author is Required<Author> {
 	const { model, responseModel } = author;
-	return !!responseModel && !hasKeepAliveName(author) && normaliseName(responseModel) !== normaliseName(model);
+	return !!responseModel && !hasKeepAliveName(author) && !isSameName(responseModel, model);
 }
 
 /** The model that really wrote a reply. */
@@ -120,8 +140,12 @@ function servedModel(author: Author): Author {
 
 /** Whether one model wrote both. Requested ids must match exactly, but a server may spell one model in several ways. */
 function isSameAuthor(a: Author, b: Author): boolean {
+	if (datesDiffer(a.responseModel ?? a.model, b.responseModel ?? b.model)) return false;
 	if (!wasServedByOther(a) && !wasServedByOther(b)) return hasSameId(a, b);
-	return namesSameModel(servedModel(a), servedModel(b));
+	const [first, second] = [servedModel(a).model, servedModel(b).model];
+	// Many models have the same file name, such as model.gguf. So across a switch, two paths must be equal.
+	if (!hasSameId(a, b) && publicId(first) !== first && publicId(second) !== second && first !== second) return false;
+	return a.provider === b.provider && isSameName(first, second);
 }
 
 /** One author for each name that pi recorded, in order. */
@@ -335,18 +359,40 @@ const MAX_NAMED_AUTHORS = 4;
 /** If a turn has more reroutes than this, they share one note. */
 const MAX_SEPARATE_REROUTES = 2;
 
+/** Gives the names for the authors in one note. */
+type Namer = (authors: Author[]) => string[];
+
 interface Note {
-	text: string;
 	/** The index of the message that carries the note. */
 	at: number;
+	write: (namesOf: Namer) => string;
 }
 
-function displayName(author: Author): string {
-	return printable(`${author.provider}/${withoutFolders(servedModel(author).model)}`);
+/**
+ * Names the models of one request. If `publicId` gives two of them the same name, the second to be named becomes
+ * "chat/model.gguf (2)". The notes are written in reading order, so a number is the same in every later request.
+ */
+function createNamer(): Namer {
+	const idsByName = new Map<string, string[]>();
+	function nameOf(provider: string, id: string): string {
+		const name = printable(`${provider}/${publicId(id)}`);
+		const ids = [...new Set(idsByName.get(name)).add(id)];
+		idsByName.set(name, ids);
+		return ids[0] === id ? name : `${name} (${ids.indexOf(id) + 1})`;
+	}
+	return (authors) =>
+		authors.map((author) => {
+			// Where one requested id was served under two dates, only the served names show the difference.
+			const served = author.responseModel ?? "";
+			const needsDate = authors.some((other) =>
+				hasSameId(author, other) && datesDiffer(served, other.responseModel ?? "")
+			);
+			return nameOf(author.provider, needsDate ? served : servedModel(author).model);
+		});
 }
 
-function handoffText({ kind, from, to }: Handoff): string {
-	const [earlier, later] = [displayName(from), displayName(to)];
+function handoffText({ kind, from, to }: Handoff, namesOf: Namer): string {
+	const [earlier, later] = namesOf([from, to]);
 	if (kind === "passed") {
 		return `[Model handoff: during the previous turn, replies passed from ${earlier} to ${later}.]`;
 	}
@@ -358,19 +404,25 @@ function handoffText({ kind, from, to }: Handoff): string {
 		`Current assistant model ${later} ${where}.]`;
 }
 
-function listAuthors(authors: Author[]): string {
-	const names = authors.map(displayName);
+function mergedText(reroutes: Handoff[], namesOf: Namer): string {
+	// In an "answered" handoff, `from` was only requested and wrote nothing.
+	const authors = reroutes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
+	const names = namesOf([...distinctAuthors(authors), authors.at(-1)!]);
+	return "[Model handoff: during the previous turn, replies passed several times between " +
+		`${listNames(names.slice(0, -1))}. The last was authored by ${names.at(-1)}.]`;
+}
+
+function listNames(names: string[]): string {
 	if (names.length > MAX_NAMED_AUTHORS) {
-		names.splice(MAX_NAMED_AUTHORS - 1, Infinity, `${names.length - MAX_NAMED_AUTHORS + 1} other models`);
+		names = [...names.slice(0, MAX_NAMED_AUTHORS - 1), `${names.length - MAX_NAMED_AUTHORS + 1} other models`];
 	}
 	return names.length > 1 ? `${names.slice(0, -1).join(", ")} and ${names.at(-1)}` : names.join();
 }
 
-/** A model that is named by a path matches by that path, or by its file, as the notes name it. */
+/** A pattern can match the whole id, or the part of it that the notes show. */
 function matchesModel(glob: string, { provider, model }: Author): boolean {
 	const prefix = glob.includes("/") ? `${provider}/` : "";
-	const file = withoutFolders(model);
-	return matchesGlob(glob, prefix + model) || (file !== model && matchesGlob(glob, prefix + file));
+	return [model, publicId(model)].some((id) => matchesGlob(glob, prefix + id));
 }
 
 /**
@@ -386,17 +438,14 @@ function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, confi
 	return group ?? (cause && silencingGroup(cause, config));
 }
 
-/** The notes for the handoffs that precede one message: first the previous turn's reroutes, then any switch. */
-function noteTexts(handoffs: Handoff[], config: Config): string[] {
+/** The notes for the handoffs that one message carries: first the previous turn's reroutes, then any switch. */
+function notesAt(at: number, handoffs: Handoff[], config: Config): Note[] {
+	const noteFor = (handoff: Handoff): Note => ({ at, write: (namesOf) => handoffText(handoff, namesOf) });
 	const unsilenced = handoffs.filter((handoff) => !silencingGroup(handoff, config));
 	const switches = unsilenced.filter(isSwitch);
-	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(handoffText);
+	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(noteFor);
 	const reroutes = handoffs.filter((handoff) => !isSwitch(handoff));
-	// In an "answered" handoff, `from` was only requested and wrote nothing.
-	const authors = reroutes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
-	const text = "[Model handoff: during the previous turn, replies passed several times between " +
-		`${listAuthors(distinctAuthors(authors))}. The last was authored by ${displayName(authors.at(-1)!)}.]`;
-	return [text, ...switches.map(handoffText)];
+	return [{ at, write: (namesOf) => mergedText(reroutes, namesOf) }, ...switches.map(noteFor)];
 }
 
 /** A summary needs a note if any two models, among its `authors` and the `recipient`, would get one at a handoff. */
@@ -420,18 +469,17 @@ function summaryNotes(messages: Message[], recipient: Author | undefined, config
 		// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
 		// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
 		const isRouted = !recipient || wasRoutedTo(recipient, summary.timestamp, messages, history);
-		const text = `[Model history: the summary above covers replies authored by ${listAuthors(authors)}.]`;
+		const write = (namesOf: Namer) =>
+			`[Model history: the summary above covers replies authored by ${listNames(namesOf(authors))}.]`;
 		return summaryNeedsNote(authors, isRouted ? last : recipient, config)
-			? { at: messages.indexOf(summary), text }
+			? { at: messages.indexOf(summary), write }
 			: [];
 	});
 }
 
 function handoffNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
 	const handoffs = findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity);
-	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) =>
-		noteTexts(group, config).map((text) => ({ at, text }))
-	);
+	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) => notesAt(at, group, config));
 }
 
 /** Node 20 has no `Map.groupBy`. */
@@ -462,14 +510,15 @@ function placeNotes(
 	selected: Author | undefined,
 	config: Config,
 	history: History,
-): { messages: Message[]; notes: Note[] } {
+): { messages: Message[]; notes: { at: number; text: string }[] } {
 	if (!allowsNotes(request, request.length, config)) return { messages: request, notes: [] };
 	const messages = withoutNoteMessages(request);
 	const restored = history.askedIds?.size ? messages.map((message) => restoreRequestedId(message, history)) : messages;
 	const recipient = recipientOf(selected, history);
 	const forSummaries = history.summaries.size ? summaryNotes(restored, recipient, config, history) : [];
 	const notes = forSummaries.concat(handoffNotes(restored, recipient, config, history));
-	return { messages, notes: notes.sort((a, b) => a.at - b.at) };
+	const namesOf = createNamer();
+	return { messages, notes: notes.sort((a, b) => a.at - b.at).map(({ at, write }) => ({ at, text: write(namesOf) })) };
 }
 
 /** `content` with `text` in place of its first text. If it has none, `text` becomes a part of its own. */
@@ -656,7 +705,7 @@ function holdsServedName(reply: Reply, selected: Author, ownReply: Reply | undef
 	// In an older reply, the id of another catalog model may come from a switch that pi did not record.
 	const mayBeSwitch = reply.timestamp < openedAt && isInCatalog?.(reply);
 	const isOwnStream = hasOwnStream(selected.provider);
-	if (!namesSameModel(reply, selected)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
+	if (!isSameName(reply.model, selected.model)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
 	// A dated id counts as such a switch only if pi had stored the selected model's own replies under the requested id.
 	if (mayBeSwitch && ownReply?.model === selected.model) return false;
 	return isOwnStream || reply.api === "anthropic-messages";
@@ -860,6 +909,7 @@ function describeReplies(
 	config: Config,
 	history: History,
 	isWithheld: boolean,
+	namesOf: Namer,
 ): string[] {
 	const messages = history.branch.flatMap((entry): Message[] => {
 		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
@@ -870,13 +920,15 @@ function describeReplies(
 	const handoffs = findHandoffs(withNextPrompt, recipientOf(selected, history), history);
 	const handoffByReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
 	const ranges = replyRanges(messages.filter((message) => isVisibleReply(message, history)), handoffByReply);
-	const rows = ranges.slice(-MAX_LISTED_RANGES).map(({ first, last, reply, handoff }) => ({
+	const listed = ranges.slice(-MAX_LISTED_RANGES);
+	const names = namesOf(listed.map(({ reply }) => reply).filter(hasAuthor));
+	const rows = listed.map(({ first, last, reply, handoff }) => ({
 		range: first === last ? `reply ${first}` : `replies ${first}-${last}`,
-		name: hasAuthor(reply) ? displayName(reply) : "unknown author",
+		name: hasAuthor(reply) ? names.shift()! : "unknown author",
 		handoff,
 	}));
 	const next = handoffByReply.get(undefined);
-	if (next) rows.push({ range: "next", name: displayName(next.to), handoff: next });
+	if (next) rows.push({ range: "next", name: namesOf([next.to])[0]!, handoff: next });
 	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
 	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
 	const requestedUpTo = messages.findLastIndex(({ role }, end) =>
@@ -895,11 +947,13 @@ function describeReplies(
 
 function describeBranch(selected: Author | undefined, config: Config, history: History, isWithheld: boolean): string {
 	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
+	const namesOf = createNamer();
+	const replies = describeReplies(selected, config, history, isWithheld, namesOf);
 	const summaries = [...history.summaries].filter(([, { authors }]) => authors.length).map(([key, { authors }]) =>
-		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listAuthors(authors)}`
+		`${key.startsWith("branch") ? "a branch" : "the compaction"} summary covers ${listNames(namesOf(authors))}`
 	);
 	return [
-		...describeReplies(selected, config, history, isWithheld),
+		...replies,
 		...summaries.concat(isWithheld ? WITHHELD : []).map((text) => wrap(text.split(/(?<= )/))),
 		wrap(["silentModelGroups  ", ...jsonPieces(groups.value), ` (${groups.source})`]),
 		wrap([`notesInToolLoops   ${loops.value}`, ` (${loops.source})`]),
@@ -1249,6 +1303,18 @@ function noteRequest(
 	return selected && history.routers?.has(keyOf(selected)) ? holdBackNote(request, noted) : { messages: noted };
 }
 
+function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState): void {
+	if (args) {
+		const remedy = `To turn notes off, set "silentModelGroups": [["*"]] in ${
+			printable(globalFile())
+		}, then run /reload.`;
+		return show(ctx, `/${NAME} takes no argument, but got ${quote(args)}. ${remedy}`, "error");
+	}
+	const history = updateHistory(ctx, state);
+	const isWithheld = withholdsNotes(ctx.model, history, ctx.modelRegistry);
+	show(ctx, describeBranch(asAuthor(ctx.model), state.config, history, isWithheld), "info");
+}
+
 export default function provenance(pi: Pi.ExtensionAPI): void {
 	const startupConfig = readStartupConfig();
 	// Sessions that an SDK program starts can share one loaded copy of this file, and may get no `session_start`.
@@ -1284,12 +1350,6 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 
 	pi.registerCommand(NAME, {
 		description: "Show which model wrote which replies, and which handoffs get a note",
-		handler(_args, ctx) {
-			const state = stateOf(ctx);
-			const history = updateHistory(ctx, state);
-			const isWithheld = withholdsNotes(ctx.model, history, ctx.modelRegistry);
-			show(ctx, describeBranch(asAuthor(ctx.model), state.config, history, isWithheld), "info");
-			return Promise.resolve();
-		},
+		handler: (args, ctx) => Promise.resolve(runCommand(args.trim(), ctx, stateOf(ctx))),
 	});
 }

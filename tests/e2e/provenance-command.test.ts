@@ -70,3 +70,15 @@ onCurrent("/provenance does not claim to have sent a note in a session that was 
 	await pi.prompt("three");
 	expect(world.turns.map((request) => notesIn(request).length)).toEqual([0, 0, 1]);
 });
+
+onBoth("/provenance with an argument is an error that says how to turn notes off", async (world) => {
+	const pi = await world.start();
+	await takeSteps(pi, "one", "/provenance off");
+	expect(pi.notices()).toEqual(pi.notices("error"));
+	expect(pi.notices()).toEqual([expect.stringContaining("/provenance takes no argument")]);
+	const [error] = pi.notices();
+	expect(error).toContain(world.path("agent/extensions/provenance.json"));
+	world.write("agent/extensions/provenance.json", `{ ${/"silentModelGroups": \S+/.exec(error)[0]} }`);
+	await takeSteps(await world.resume(pi), switchTo(GPT), "two");
+	expect(notesIn(world.lastRequest)).toEqual([]);
+});

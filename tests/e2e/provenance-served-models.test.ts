@@ -2,7 +2,8 @@
 import { expect } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
-import { answered, cacheBreaks, notesIn, outline, passed, selected, several } from "../support/notes.ts";
+import { answered, cacheBreaks, covers, notesIn, outline, passed, selected, several } from "../support/notes.ts";
+import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
@@ -42,6 +43,39 @@ for (const folder of ["/home/someone/", "C:\\Users\\someone\\"]) {
 		expect(world.lastRequest.raw).not.toContain("someone");
 	});
 }
+
+for (
+	const [id, name] of [
+		["arn:aws:bedrock:eu-west-1:111122223333:application-inference-profile/k3x9q2", "k3x9q2"],
+		["projects/acme-payroll/locations/us-central1/endpoints/4242", "4242"],
+		["accounts/acme-corp/models/tuned-v2", "tuned-v2"],
+		["ft:gpt-4.1-2025-04-14:acme-corp:billing:Ab12Cd34", "ft:gpt-4.1-2025-04-14"],
+	]
+) {
+	onBoth(`no account's name in ${id} reaches the next provider, whether requested or served`, async (world) => {
+		world.providers.chat.models.push({ id });
+		const pi = await world.start();
+		for (const [model, step] of [[`chat/${id}`, {}], [CHAT, { servedBy: `gate/${id}` }]]) {
+			world.server.script.push(step);
+			await takeSteps(pi, switchTo(model), "one", switchTo(GPT), "two", filler(25_000));
+			await pi.send("compact");
+			await pi.prompt("four");
+			const notes = [[selected(`chat/${name}`, GPT)], [covers(`chat/${name} and ${GPT}`)]];
+			expect(world.turns.slice(2).map(notesIn)).toEqual(notes);
+			for (const { raw } of world.server.requests.slice(1)) expect(raw).not.toMatch(/111122223333|acme-|:billing/);
+			await world.newSession(pi);
+		}
+	});
+}
+
+onCurrent("two files of one name differ in the note and in /provenance, and neither shows a folder", async (world) => {
+	const ids = ["/models/qwen/model.gguf", "/models/llama/model.gguf"];
+	world.providers.chat.models.push(...ids.map((id) => ({ id })));
+	const pi = await world.start();
+	await takeSteps(pi, switchTo(`chat/${ids[0]}`), "one", switchTo(`chat/${ids[1]}`), "two");
+	expect(notesIn(world.lastRequest)).toEqual([selected("chat/model.gguf", "chat/model.gguf (2)")]);
+	expect(await pi.command("/provenance")).toMatch(/reply 1 +chat\/model.gguf\n +reply 2 +chat\/model.gguf \(2\) /);
+});
 
 onCurrent("a gateway that alternates between two models in a tool loop causes one note", async (world) => {
 	const steps = Array.from({ length: 40 }, (_, n) => world.readStep(10, { servedBy: n % 2 ? "qwen" : "glm" }));

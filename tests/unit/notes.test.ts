@@ -214,6 +214,19 @@ for (
 		["tiny-q4", "C:\\models\\tiny-q4.gguf"],
 		["C:\\models\\tiny-q4.gguf", "tiny-q4"],
 		["tiny-q4", "/models/tiny-q4/"],
+		["us.anthropic.claude-opus-4-6-v1", "claude-opus-4-6"],
+		["claude-opus-4-6", "us-gov.anthropic.claude-opus-4-6-v1"],
+		["claude-opus-5[1m]", "claude-opus-5"],
+		["global.anthropic.claude-opus-4-6-v1[1m]", "claude-opus-4-6"],
+		["deepseek-v4.1-flash", "deepseek-v4.1-flash-1017"],
+		["qwen3-235b-2507", "qwen3-235b-07-25"],
+		["qwen3-235b-2507", "qwen3-235b-0725"],
+		["gpt-4o-2024-08-06", "gpt-4o@20240806"],
+		["deepseek-v4.1-flash-1214", "deepseek-v4.1-flash-1017", true],
+		["mistral-large-2411", "mistral-large-2512", true],
+		["gemini-2.5-pro-05-06", "gemini-2.5-pro-06-05", true],
+		["gpt-4o-2024-05-13", "gpt-4o-2024-08-06", true],
+		["deepseek-v1", "deepseek", true],
 		["claude-opus-5", "claude-opus-5-5", true],
 		["claude-opus-4-5", "claude-opus-5-4", true],
 		["gpt-5", "gpt-5-mini", true],
@@ -239,6 +252,19 @@ for (
 		["../me/tiny-q4", "tiny-q4"],
 		["file:///home/me/tiny-q4", "tiny-q4"],
 		["me/models/tiny-q4.GGUF", "tiny-q4.GGUF"],
+		["hosted_vllm//home/me/tiny-q4", "tiny-q4"],
+		["arn:aws:bedrock:eu-west-1:111122223333:application-inference-profile/k3x9q2", "k3x9q2"],
+		["bedrock/converse/arn:aws-us-gov:bedrock:us-gov-west-1:111122223333:inference-profile/nova-v1:0", "nova-v1:0"],
+		["arn:aws:lambda:eu-west-1:111122223333:function:tuned", "function:tuned"],
+		["projects/acme-payroll/locations/us-central1/endpoints/4242", "4242"],
+		["vertex_ai/projects/acme-payroll/locations/us-central1/endpoints/4242", "4242"],
+		["accounts/acme-corp/models/tuned-v2", "tuned-v2"],
+		["fireworks_ai/accounts/acme-corp/models/tuned-v2", "tuned-v2"],
+		["ft:gpt-4.1-2025-04-14:acme-corp:billing:Ab12Cd34", "ft:gpt-4.1-2025-04-14"],
+		["openai/ft:gpt-4.1-2025-04-14:acme-corp::Ab12Cd34:ckpt-step-88", "ft:gpt-4.1-2025-04-14"],
+		["deepseek/deepseek-v4", "deepseek/deepseek-v4"],
+		["projects/tiny-q4", "projects/tiny-q4"],
+		["tiny-ft:8b:free", "tiny-ft:8b:free"],
 		["vendor/tiny-q4", "vendor/tiny-q4"],
 		["~vendor/tiny-latest", "~vendor/tiny-latest"],
 		["/", "/"],
@@ -261,6 +287,49 @@ for (const pattern of ["tiny-*", "p/tiny-q4.gguf", "p//home/me/*"]) {
 		user("a"),
 	], silent([pattern, GPT]));
 }
+
+for (const pattern of ["tuned-v2", "p/accounts/acme-corp/*", "*acme-corp*"]) {
+	testNotes(`silences a model whose id names an account with the pattern ${pattern}`, GPT, [
+		reply("p/accounts/acme-corp/models/tuned-v2"),
+		user("a"),
+	], silent([pattern, GPT]));
+}
+
+for (
+	const [first, second, name] of [
+		["/models/qwen/model.gguf", "/models/llama/model.gguf", "model.gguf"],
+		["accounts/acme/models/tuned", "accounts/other/models/tuned", "tuned"],
+		["ft:gpt-4.1:acme:billing:Ab", "ft:gpt-4.1:acme:legal:Cd", "ft:gpt-4.1"],
+	]
+) {
+	const [one, two] = [`p/${name}`, `p/${name} (2)`];
+	testNotes(`tells ${first} from ${second} by a number, which a later summary does not change`, `p/${first}`, [
+		reply(`p/${first}`),
+		selected(one, two),
+		user("a"),
+		reply(`p/${second}`),
+		{ ...summary, role: "branchSummary" },
+		covers(`${two} and ${one}`),
+		selected(two, one),
+		user("b"),
+	], { summaries: new Map([["branchSummary 1", { authors: [`p/${second}`, `p/${first}`].map(author) }]]) });
+}
+
+testNotes("tells two models apart that are served from files of one name", "p/llama", [
+	reply("p/qwen", { responseModel: "/models/qwen/model.gguf" }),
+	selected("p/model.gguf", "p/model.gguf (2)"),
+	user("a"),
+	reply("p//models/llama/model.gguf"),
+	selected("p/model.gguf (2)", "p/llama"),
+	user("b"),
+]);
+
+testNotes("notes a change between two dated names for one requested id", "p/flash", [
+	reply("p/flash", { responseModel: "flash-1017" }),
+	reply("p/flash", { responseModel: "flash-1214" }),
+	passed("p/flash-1017", "p/flash-1214"),
+	user("a"),
+]);
 
 testNotes("treats two dated ids as two models when the user selects them", "p/gpt-4o-2024-08-06", [
 	reply("p/gpt-4o-2024-05-13"),
