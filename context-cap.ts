@@ -1367,6 +1367,11 @@ function restoreNativeWindow(copy: CappedModel): void {
 	Reflect.deleteProperty(copy, "contextCap");
 }
 
+/** A compactor that loads first can select a stored copy before the cap starts, and pi may apply that only later. */
+function restoreSessionModel({ model, agent }: Pi.AgentSession): void {
+	if (model && "contextCap" in model) agent.state.model = plainModel(model as CappedModel);
+}
+
 /**
  * Calls `emit`, whose hooks get a capped copy as `ctx.model` until the last of them has returned. A `ctx` keeps the
  * private `getModel` that the runner had when pi made it. `emit` makes their `ctx` at once, and runs the first hook up
@@ -1559,6 +1564,7 @@ class SessionCap {
 
 	/** Rebuilds the state from the current branch: at the start, after /context-cap SIZE, and after a /tree jump. */
 	reconcile(ctx: Pi.ExtensionContext): void {
+		restoreSessionModel(this.session);
 		const command = readCommandRule(ctx);
 		// A cap that returns after being off can compact the conversation, so the user has to be warned again.
 		if (command?.size !== this.sources.command?.size) this.warnings.forgetNewCaps();
@@ -1644,6 +1650,7 @@ class SessionCap {
 	/** Called when pi checks whether to compact. Returns the status if a compaction is due. */
 	onCheck(routedTo?: Model): Status | undefined {
 		this.hasBeenChecked = true;
+		restoreSessionModel(this.session);
 		const status = this.status(routedTo);
 		if (!status) return;
 		if (routedTo && status.isDue) this.compactsFor = routedTo;

@@ -43,6 +43,30 @@ for (const what of ["the model", "the frozen model"]) {
 	});
 }
 
+onBoth("once the hooks have returned, a compactor's model has no field that the session's lacks", async (world) => {
+	const pi = await world.start();
+	await compactKeeping(pi, "the model");
+	expect(JSON.parse(await pi.command("/kept-copy"))).toEqual(await sessionModel(pi));
+});
+
+for (const [how, env] of [["selects", {}], ["starts to select", { NO_AWAIT: "1" }]]) {
+	onBoth(`a compactor that loads first and ${how} a stored copy in session_start cuts no reply`, async (world) => {
+		const options = { extensions: [fixture("model-storer.ts"), CONTEXT_CAP], env };
+		let pi = await world.start(options);
+		const model = await sessionModel(pi);
+		await pi.prompt(...prompts(2, 25_000));
+		await pi.send("compact");
+		await pi.prompt("/context-cap off");
+		for (const reopen of [() => pi.prompt("/reload-stored"), async () => pi = await world.resume(pi, options)]) {
+			await reopen();
+			if (!env.NO_AWAIT) expect(await pi.footerWindow()).toBe(NATIVE);
+			await pi.prompt(filler(130_000));
+			expect(await sessionModel(pi)).toEqual(model);
+			expectNoReplyCut(world);
+		}
+	});
+}
+
 for (const what of ["a copy with a window of 128k", "the model with a window of 128k"]) {
 	onBoth(`if a compactor selects ${what}, the session gets that window`, async (world) => {
 		const pi = await world.start();

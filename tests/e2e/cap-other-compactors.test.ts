@@ -121,6 +121,15 @@ for (
 	});
 }
 
+since("0.99.0")("a virtual model has no maxTokens, so the room for output is the whole reserve", async (world) => {
+	world.settings({ compaction: { reserveTokens: 40_000 } });
+	const pi = await world.start({ model: "router/auto", also: [ROUTER], env: { ROUTER_WINDOW: `${NATIVE}` } });
+	expect((await pi.send("get_state")).model).toMatchObject({ maxTokens: 0, reasoning: false });
+	world.server.script.push({}, { reports: 199_999, text: "done" });
+	await pi.prompt(...prompts(2, 25_000));
+	expect((await windows(pi)).before).toEqual([230_000 + 8192 + 40_000]);
+});
+
 since("0.86.0")("with a reserve of 800k, a compactor finds that its request fits the window", async (world) => {
 	world.settings({ compaction: { modelOverrides: { [CLAUDE]: { reserveTokens: 800_000 } } } });
 	const pi = await world.start();

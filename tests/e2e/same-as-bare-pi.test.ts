@@ -10,7 +10,9 @@ import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
 const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts", "payload-editor.ts"].map(fixture);
-const { since } = withExtensions(PROVENANCE, CONTEXT_CAP, ...OTHERS);
+/** This one loads before ours, so that it selects its model before the cap has started. */
+const STORER = fixture("model-storer.ts");
+const { since } = withExtensions(STORER, PROVENANCE, CONTEXT_CAP, ...OTHERS);
 const WALKS = Number(process.env.WALKS ?? 3);
 if (!Number.isInteger(WALKS) || WALKS < 1) throw new Error(`WALKS is "${process.env.WALKS}"; expected a count like 50`);
 const CAP = 50_000;
@@ -51,6 +53,11 @@ const STEPS = {
 		await side.pi.prompt("/keep a frozen copy");
 		await compactBy(side, "naming the window");
 		await side.pi.prompt("/select-in turn_start");
+		await run(side);
+	},
+	"a compactor that selects a stored copy after /reload": async (side) => {
+		await compactBy(side, "naming the window");
+		await side.pi.prompt("/reload-stored");
 		await run(side);
 	},
 	"a switch of model and back": async ({ pi }) => {
@@ -126,7 +133,7 @@ async function observe(side, step, size) {
 }
 
 async function walk(world, seed) {
-	await using bareWorld = new World(world.release, OTHERS, world.env);
+	await using bareWorld = new World(world.release, [STORER, ...OTHERS], world.env);
 	const sides = await Promise.all([startSide(bareWorld, CAP), startSide(world, NATIVE, withCap(`${CAP}`))]);
 	const random = seeded(seed);
 	const taken = [];
