@@ -38,13 +38,14 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import process from "node:process";
+import { setTimeout as sleep } from "node:timers/promises";
 import * as host from "@mariozechner/pi-coding-agent";
 import type * as Pi from "@earendil-works/pi-coding-agent";
 
 const NAME = "context-cap";
 const KEYS = ["cap", "appliesOver", "matchPatterns", "models"];
 /** Each setting keeps its `source`, the file that set it, so that /context-cap can name that file. */
-const DEFAULTS = {
+export const DEFAULTS = {
 	cap: { value: 200_000 as Size, source: "default" },
 	appliesOver: { value: 200_000, source: "default" },
 	matchPatterns: { value: ["anthropic", "claude"], source: "default" },
@@ -220,10 +221,6 @@ function sizeAfterEdits(entries: Pi.SessionEntry[], branch: Pi.SessionEntry[]): 
 	}));
 }
 
-function lastCompaction(branch: Pi.SessionEntry[]): Pi.CompactionEntry | undefined {
-	return branch.findLast((entry) => entry.type === "compaction");
-}
-
 /** The tokens that context edits have removed from the conversation since the provider last counted it. */
 function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
 	const reply = lastReplyWithUsage(messages);
@@ -231,7 +228,7 @@ function prunedTokens(messages: Message[], branch: Pi.SessionEntry[]): number {
 	const isThatReply = (message?: Message) => message?.role === "assistant" && message.timestamp === reply.timestamp;
 	const replyIndex = branch.findLastIndex((entry) => isThatReply(messageOf(entry)));
 	if (!branch.slice(replyIndex).some(({ type }) => type === "context_edit")) return 0;
-	const firstKeptId = lastCompaction(branch)?.firstKeptEntryId;
+	const firstKeptId = host.getLatestCompactionEntry(branch as never)?.firstKeptEntryId;
 	const firstKeptIndex = firstKeptId ? branch.findIndex(({ id }) => id === firstKeptId) : 0;
 	const counted = branch.slice(firstKeptIndex, replyIndex + 1);
 	return sizeAfterEdits(counted, counted) - sizeAfterEdits(counted, branch);
@@ -257,8 +254,8 @@ interface Plan {
 	window: number;
 	/** pi compacts when the conversation exceeds this many tokens. */
 	threshold: number;
-	/** The minimum growth: how many tokens the conversation gains, at least, between two compactions. */
-	stretch: number;
+	/** How many tokens the conversation gains, at least, between two compactions. */
+	minimumGrowth: number;
 	/** Whether the threshold is higher than usual, to allow for the minimum growth. */
 	isPostponed: boolean;
 }
@@ -291,7 +288,7 @@ export function planFor({ native, cap, reserveTokens, keepRecentTokens }: Window
 	const minimumGrowth = Math.min(MINIMUM_GROWTH, Math.round(window / 4));
 	const nativeThreshold = native - reserveTokens;
 	const threshold = Math.min(nativeThreshold, Math.max(window - reserve, baseline + minimumGrowth));
-	return { window, threshold, stretch: minimumGrowth, isPostponed: threshold > window - reserve };
+	return { window, threshold, minimumGrowth, isPostponed: threshold > window - reserve };
 }
 
 /** An entry for `findCutPoint`, which estimates each message. If that would throw, this throws first. */
@@ -329,9 +326,9 @@ function safetyMargin({ window, threshold }: Plan, incoming: number): number {
  */
 function isWorthCompacting(old: Message[], tokens: number, incoming: number, baseline: number, plan: Plan): boolean {
 	const removed = estimateTokens(old);
-	const hasGrown = Math.min(tokens - baseline, removed) >= plan.stretch;
+	const hasGrown = Math.min(tokens - baseline, removed) >= plan.minimumGrowth;
 	const lacksMargin = tokens + incoming > plan.window - safetyMargin(plan, incoming);
-	return removed >= plan.stretch / 2 && (tokens > plan.threshold || hasGrown || lacksMargin);
+	return removed >= plan.minimumGrowth / 2 && (tokens > plan.threshold || hasGrown || lacksMargin);
 }
 
 /**
@@ -528,7 +525,7 @@ function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
 		const isDue = isOver && isWorthCompacting(summarised, size + turn.tokens - incoming, incoming, baseline, plan);
 		// If there is too little to summarise, let the conversation grow before looking again. Looking at every turn would
 		// take quadratic time.
-		if (isOver && size > plan.threshold) baseline = size - plan.stretch / 2;
+		if (isOver && size > plan.threshold) baseline = size - plan.minimumGrowth / 2;
 		size = sizeAfterTurn(size, turn, work);
 		// When the conversation shrinks, the baseline comes down with it, as in `currentBaseline`.
 		baseline = Math.min(baseline, size);
@@ -718,7 +715,7 @@ function raisedCapWarning(status: Status): Warning | undefined {
 function describeOversizedMessage(tokens: number, status: Status): { what: string; advice: string } | undefined {
 	const sizes = status.messages.map((message) => message.role === "system" ? 0 : estimateTokens([message]));
 	const largest = sizes.reduce((a, b) => Math.max(a, b), 0);
-	const { threshold: usualThreshold, stretch: minimumGrowth } = planFor(status);
+	const { threshold: usualThreshold, minimumGrowth } = planFor(status);
 	if (largest <= status.keepRecentTokens || tokens - largest + minimumGrowth > usualThreshold) return;
 	const { role } = status.messages[sizes.indexOf(largest)]!;
 	const what = `${MESSAGE_NAMES[role] ?? "a message"} of about ${withCommas(Math.round(largest / 1000) * 1000)} tokens`;
@@ -927,9 +924,8 @@ function parseModels(objects: unknown[], source: string, warnings: string[]): Mo
 }
 
 /** `base` with the settings in `text` applied: key by key, and `models` entry by entry. `source` names the file. */
-export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
+export function parseConfig(text: string, source: string, base: Config): Config {
 	const config = { ...base, models: new Map(base.models), warnings: [...base.warnings] };
-	source = printable(source);
 	const settings = parseSettings(text);
 	const singleKeys = settings.map(([key]) => key).filter((key) => KEYS.includes(key) && key !== "models");
 	config.warnings.push(...repeatWarnings(singleKeys, source));
@@ -1007,13 +1003,12 @@ function quote(value: unknown): string {
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
-export function parseJsonc(text: string): unknown {
-	return parseJsoncWith(text, Object.fromEntries);
+function objectOf(entries: Entry[]): object {
+	return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
 }
 
-/** Like `parseJsonc`, but `makeObject` builds each object from its entries, in which a key can repeat. */
-function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
+/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
+export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
 	const peek = () => tokens[at]![0];
@@ -1048,7 +1043,7 @@ function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object):
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return makeObject(list("}", () => member(depth)));
+		if (take("{")) return objectOf(list("}", () => member(depth)));
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -1081,7 +1076,7 @@ function readText(path: string): string {
 /** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
-		return parseConfig(readText(path), path, base);
+		return parseConfig(readText(path), printable(path), base);
 	} catch (error) {
 		const { code, message } = error as NodeJS.ErrnoException;
 		if (code === "ENOENT" || code === "ENOTDIR") return base;
@@ -1112,7 +1107,7 @@ function parsePatterns(value: unknown, field: string, wanted: string): string[] 
 
 /** The entries in a config text, repeats included. A known key in another letter case is spelt as in `KEYS`. */
 function parseSettings(text: string): Entry[] {
-	const json = parseJsoncWith(text, (entries) => ({ ...Object.fromEntries(entries), [ENTRIES]: entries }));
+	const json = parseJsonc(text);
 	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
 }
@@ -1616,7 +1611,7 @@ class SessionCap {
 		const tokens = conversationSize(messages);
 		const status: Status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
 		if (plan.isPostponed && baseline.outcome === "succeeded" && !baseline.includesPrompt) {
-			status.isPostponedByExtension = lastCompaction(sessionManager.getBranch())?.fromHook;
+			status.isPostponedByExtension = host.getLatestCompactionEntry(sessionManager.getBranch() as never)?.fromHook;
 		}
 		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
 		// The next two steps are slow in a long session, so they run only over the threshold, where they matter.
@@ -1843,11 +1838,6 @@ const NEW_SESSION = `${NAME}:new-session`;
 
 /** Gives one message to pi, by calling the session method that was overridden. */
 type Delivery = () => Promise<unknown>;
-
-/** Not imported from `node:timers/promises`, so that deleting this section leaves no unused import. */
-function sleep(ms: number): Promise<void> {
-	return new Promise((resolve) => setTimeout(resolve, ms));
-}
 
 /**
  * Before 0.75.4, pi handles a run's events in this chain of promises: it calls the hooks, stores the messages, and at

@@ -42,14 +42,15 @@ import type * as Pi from "@earendil-works/pi-coding-agent";
 const NAME = "provenance";
 const KEYS = ["silentModelGroups", "notesInToolLoops"];
 /** Each setting keeps its `source`, the file that set it, so that /provenance can name that file. */
-const DEFAULTS = {
+export const DEFAULTS = {
 	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
+	warnings: [] as string[],
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
 
-type Config = typeof DEFAULTS & { warnings?: string[] };
+type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
 type Reply = Extract<Message, { role: "assistant" }>;
 type VisibleReply = Reply & { stopReason: "stop" | "length" | "toolUse" };
@@ -208,27 +209,28 @@ function isSummary(message: Message): message is Extract<Message, { summary: str
 
 // ---- Rules: where the handoffs are ----
 
+/** The authors that a summary covers, and who wrote the last reply before it. */
+type Coverage = { authors: Author[]; last?: Author };
+
 /** What the rules need to know that a request's messages do not show. `readHistory` gets it from the session. */
 interface History {
 	/** The entries of the current branch. */
 	branch: Pi.SessionEntry[];
-	/** By "role timestamp" of a summary: the authors that it covers, and who wrote the last reply before it. */
-	summaries: Map<string, { authors: Author[]; last?: Author }>;
+	/** By "role timestamp" of a summary. */
+	summaries: Map<string, Coverage>;
 	/** The timestamps of the replies whose model a router chose. */
 	routed: Set<number>;
 	/** The "provider/id" of each selected model that is known to be a router. */
-	routers?: Set<string>;
+	routers: Set<string>;
 	/** By "timestamp model" of a reply that pi stored under the served model's name: the id that was requested. */
-	askedIds?: Map<string, string>;
+	askedIds: Map<string, string>;
 	/** The selected model, if it is no router and was asked last. Its own replies change none of the three above. */
 	steady?: Author;
 	/** Whether pi gives other models a reply's reasoning as text, as it does before 1.3.0. */
-	sendsReasoning?: boolean;
+	sendsReasoning: boolean;
 	/** Whether the branch's last compaction holds encrypted history. See `withholdsNotes`. */
-	isEncrypted?: boolean;
+	isEncrypted: boolean;
 }
-
-const NO_HISTORY: History = { branch: [], routed: new Set(), summaries: new Map() };
 
 interface Handoff {
 	/**
@@ -338,7 +340,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 
 /** The model that the next request goes to. If the `selected` model is a router, that is not known yet. */
 function recipientOf(selected: Author | undefined, { routers }: History): Author | undefined {
-	return selected && !routers?.has(keyOf(selected)) ? selected : undefined;
+	return selected && !routers.has(keyOf(selected)) ? selected : undefined;
 }
 
 /**
@@ -346,27 +348,19 @@ function recipientOf(selected: Author | undefined, { routers }: History): Author
  * 0.85.1. This returns such a reply in the usual form: the requested id in `model`, the served name in `responseModel`.
  */
 function restoreRequestedId(message: Message, { askedIds }: Pick<History, "askedIds">): Message {
-	if (message.role !== "assistant" || !askedIds?.size) return message;
+	if (message.role !== "assistant" || !askedIds.size) return message;
 	const model = askedIds.get(`${message.timestamp} ${message.model}`);
 	return model ? { ...message, model, responseModel: message.model } : message;
 }
 
 // ---- Rules: which notes a request gets ----
 
-/** The `customType` of the notes that pi-assistant-provenance adds. Those are removed, because ours replace them. */
-const NOTE_TYPE = "assistant-model-provenance";
 const MAX_NAMED_AUTHORS = 4;
 /** If a turn has more reroutes than this, they share one note. */
 const MAX_SEPARATE_REROUTES = 2;
 
 /** Gives the names for the authors in one note. */
 type Namer = (authors: Author[]) => string[];
-
-interface Note {
-	/** The index of the message that carries the note. */
-	at: number;
-	write: (namesOf: Namer) => string;
-}
 
 /**
  * Names the models of one request. If `publicId` gives two of them the same name, the second to be named becomes
@@ -412,11 +406,12 @@ function mergedText(reroutes: Handoff[], namesOf: Namer): string {
 		`${listNames(names.slice(0, -1))}. The last was authored by ${names.at(-1)}.]`;
 }
 
+/** British English puts no comma before "and". */
 function listNames(names: string[]): string {
-	if (names.length > MAX_NAMED_AUTHORS) {
-		names = [...names.slice(0, MAX_NAMED_AUTHORS - 1), `${names.length - MAX_NAMED_AUTHORS + 1} other models`];
-	}
-	return names.length > 1 ? `${names.slice(0, -1).join(", ")} and ${names.at(-1)}` : names.join();
+	const unnamed = names.length - MAX_NAMED_AUTHORS + 1;
+	return new Intl.ListFormat("en-GB").format(
+		unnamed > 1 ? [...names.slice(0, -unnamed), `${unnamed} other models`] : names,
+	);
 }
 
 /** A pattern can match the whole id, or the part of it that the notes show. */
@@ -439,54 +434,42 @@ function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, confi
 }
 
 /** The notes for the handoffs that one message carries: first the previous turn's reroutes, then any switch. */
-function notesAt(at: number, handoffs: Handoff[], config: Config): Note[] {
-	const noteFor = (handoff: Handoff): Note => ({ at, write: (namesOf) => handoffText(handoff, namesOf) });
+function handoffNotes(handoffs: Handoff[], config: Config, namesOf: Namer): string[] {
+	const textOf = (handoff: Handoff) => handoffText(handoff, namesOf);
 	const unsilenced = handoffs.filter((handoff) => !silencingGroup(handoff, config));
 	const switches = unsilenced.filter(isSwitch);
-	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(noteFor);
-	const reroutes = handoffs.filter((handoff) => !isSwitch(handoff));
-	return [{ at, write: (namesOf) => mergedText(reroutes, namesOf) }, ...switches.map(noteFor)];
+	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(textOf);
+	return [mergedText(handoffs.filter((handoff) => !isSwitch(handoff)), namesOf), ...switches.map(textOf)];
 }
 
-/** A summary needs a note if any two models, among its `authors` and the `recipient`, would get one at a handoff. */
-function summaryNeedsNote(authors: Author[], recipient: Author | undefined, config: Config): boolean {
-	const models = !recipient || authors.some((author) => hasSameId(author, recipient))
-		? authors
-		: [...authors, recipient];
-	return models.some((from) => models.some((to) => !isSameAuthor(from, to) && !silencingGroup({ from, to }, config)));
+/**
+ * The model that a summary's note is written for. A router's choice is not known yet, so that gives `undefined`. So
+ * does a model that a router has chosen since the summary. Otherwise its notes would change and its cache would miss.
+ */
+function readerOf(summary: Message, messages: Message[], recipient: Author | undefined, history: History) {
+	const wasRouted = recipient &&
+		messages.some((m) =>
+			history.routed.has(m.timestamp) && m.timestamp >= summary.timestamp && isVisibleReply(m, history) &&
+			hasSameId(m, recipient)
+		);
+	return wasRouted ? undefined : recipient;
 }
 
-/** Whether a router has chosen `model` for any reply since the time `since`. */
-function wasRoutedTo(model: Author, since: number, messages: Message[], history: History): boolean {
-	return messages.some((m) =>
-		history.routed.has(m.timestamp) && m.timestamp >= since && isVisibleReply(m, history) && hasSameId(m, model)
-	);
-}
-
-function summaryNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
-	return messages.filter(isSummary).flatMap((summary) => {
-		const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
-		// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
-		// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
-		const isRouted = !recipient || wasRoutedTo(recipient, summary.timestamp, messages, history);
-		const write = (namesOf: Namer) =>
-			`[Model history: the summary above covers replies authored by ${listNames(namesOf(authors))}.]`;
-		return summaryNeedsNote(authors, isRouted ? last : recipient, config)
-			? { at: messages.indexOf(summary), write }
-			: [];
-	});
-}
-
-function handoffNotes(messages: Message[], recipient: Author | undefined, config: Config, history: History): Note[] {
-	const handoffs = findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity);
-	return [...groupBy(handoffs, ({ at }) => at)].flatMap(([at, group]) => notesAt(at, group, config));
-}
-
-/** Node 20 has no `Map.groupBy`. */
-function groupBy<T>(items: T[], indexOf: (item: T) => number): Map<number, T[]> {
-	const groups = new Map<number, T[]>(items.map((item) => [indexOf(item), []]));
-	for (const item of items) groups.get(indexOf(item))!.push(item);
-	return groups;
+/**
+ * A summary gets a note if any two models, among its authors and its `reader`, would get one at a handoff. An unknown
+ * reader is taken to be the model that replied last before the summary.
+ */
+function summaryNotes(
+	{ authors, last }: Coverage,
+	reader: Author | undefined,
+	config: Config,
+	namesOf: Namer,
+): string[] {
+	const other = reader ?? last ?? authors.at(-1);
+	const models = !other || authors.some((author) => hasSameId(author, other)) ? authors : [...authors, other];
+	const isNoted = (from: Author, to: Author) => !isSameAuthor(from, to) && !silencingGroup({ from, to }, config);
+	if (!models.some((from) => models.some((to) => isNoted(from, to)))) return [];
+	return [`[Model history: the summary above covers replies authored by ${listNames(namesOf(authors))}.]`];
 }
 
 /** Whether `notesInToolLoops` allows notes in the request that holds the messages before index `end`. */
@@ -494,31 +477,6 @@ function allowsNotes(messages: Message[], end: number, config: Config): boolean 
 	let last = end - 1;
 	while (messages[last]?.role === "system") last--;
 	return config.notesInToolLoops.value || messages[last]?.role !== "toolResult";
-}
-
-function isNoteMessage(message: Message): boolean {
-	return "customType" in message && message.customType === NOTE_TYPE;
-}
-
-function withoutNoteMessages(request: Message[]): Message[] {
-	return request.some(isNoteMessage) ? request.filter((message) => !isNoteMessage(message)) : request;
-}
-
-/** The notes that a request gets, in order, and its messages without any note that is a message of its own. */
-function placeNotes(
-	request: Message[],
-	selected: Author | undefined,
-	config: Config,
-	history: History,
-): { messages: Message[]; notes: { at: number; text: string }[] } {
-	if (!allowsNotes(request, request.length, config)) return { messages: request, notes: [] };
-	const messages = withoutNoteMessages(request);
-	const restored = history.askedIds?.size ? messages.map((message) => restoreRequestedId(message, history)) : messages;
-	const recipient = recipientOf(selected, history);
-	const forSummaries = history.summaries.size ? summaryNotes(restored, recipient, config, history) : [];
-	const notes = forSummaries.concat(handoffNotes(restored, recipient, config, history));
-	const namesOf = createNamer();
-	return { messages, notes: notes.sort((a, b) => a.at - b.at).map(({ at, write }) => ({ at, text: write(namesOf) })) };
 }
 
 /** `content` with `text` in place of its first text. If it has none, `text` becomes a part of its own. */
@@ -544,30 +502,35 @@ function withNotes(message: Message, notes: string[]): Message {
 }
 
 /**
- * The request with its notes, as it is sent to `recipient`. Leave `recipient` out if a virtual model is selected.
+ * The request with its notes. `selected` is `undefined` under a virtual model. With no note, this returns `request`.
  *
- * Each note is inside the prompt that it precedes, or the summary that it follows. A message of its own
- * would change the sequence of roles, which some servers refuse and others bill as a new request.
+ * Each note is inside the prompt that it precedes, or the summary that it follows. A message of its own would change
+ * the sequence of roles, which some servers refuse, and GitHub Copilot bills as a new request.
  */
-export function embedNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
-	const { messages, notes } = placeNotes(request, recipient, config, history);
-	const noted = notes.length ? messages.slice() : messages;
-	for (const [index, carried] of groupBy(notes, ({ at }) => at)) {
-		noted[index] = withNotes(messages[index]!, carried.map(({ text }) => text));
+export function embedNotes(
+	request: Message[],
+	selected: Author | undefined,
+	config: Config,
+	history: History,
+): Message[] {
+	if (!allowsNotes(request, request.length, config)) return request;
+	const messages = history.askedIds.size ? request.map((message) => restoreRequestedId(message, history)) : request;
+	const recipient = recipientOf(selected, history);
+	const handoffsAt = new Map<number, Handoff[]>();
+	for (const handoff of findHandoffs(messages, recipient, history)) {
+		handoffsAt.set(handoff.at, [...handoffsAt.get(handoff.at) ?? [], handoff]);
 	}
-	return noted;
-}
-
-/** Like `embedNotes`, but each note is a message of its own, for programs that need to tell notes from other text. */
-export function addNotes(request: Message[], recipient?: Author, config = DEFAULTS, history = NO_HISTORY): Message[] {
-	const { messages, notes } = placeNotes(request, recipient, config, history);
-	const noted = notes.length ? messages.slice() : messages;
-	for (const { at, text } of notes.reverse()) {
-		// pi ignores a reply's token count if a message before it has a later timestamp, so notes have timestamp 0.
-		const index = isSummary(messages[at]!) ? at + 1 : at;
-		noted.splice(index, 0, { role: "custom", customType: NOTE_TYPE, content: text, display: false, timestamp: 0 });
-	}
-	return noted;
+	const namesOf = createNamer();
+	const noted = request.map((message, index) => {
+		const coverage = isSummary(message) && history.summaries.get(`${message.role} ${message.timestamp}`);
+		if (!coverage && !handoffsAt.has(index)) return message;
+		const notes = coverage
+			? summaryNotes(coverage, readerOf(message, messages, recipient, history), config, namesOf)
+			: [];
+		notes.push(...handoffNotes(handoffsAt.get(index) ?? [], config, namesOf));
+		return notes.length ? withNotes(message, notes) : message;
+	});
+	return noted.some((message, index) => message !== request[index]) ? noted : request;
 }
 
 // ---- Rules: keeping a note from a router ----
@@ -647,15 +610,15 @@ interface RuntimeFacts extends Pick<History, "sendsReasoning"> {
 	 */
 	opening?: { selection: Author; afterId: string };
 	/** When the session was opened. Only for older replies can the entries name the wrong selected model. */
-	openedAt?: number;
+	openedAt: number;
 	/** Whether pi finishes a run on the model that began it, as it does before 0.80.3. */
-	keepsModelInRun?: boolean;
-	/** Whether an extension registered this provider with a stream of its own. By default, any provider may have one. */
-	hasOwnStream?: (provider: string) => boolean;
-	/** Whether the `model` of this reply may be the served model's name. See `restoreRequestedId`. */
-	mayHoldServedName?: (reply: Reply) => boolean;
-	/** Whether pi lists this model, so that the user could have selected it. */
-	isInCatalog?: (model: Author) => boolean;
+	keepsModelInRun: boolean;
+	/** Whether pi's Anthropic adapter stores the served model's name in `model`. See `restoreRequestedId`. */
+	storesServedName: boolean;
+	/** Whether an extension registered this provider with a stream of its own. */
+	hasOwnStream: (provider: string) => boolean;
+	/** The `api` of a model in pi's catalog, or `undefined` if the user could not have selected it. */
+	apiOf: (model: Author) => string | undefined;
 }
 
 /** A reply, and the model that was selected when it was requested, according to the entries. */
@@ -700,15 +663,17 @@ function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Excha
  * `ownReply` is the last reply before it that the selected model gave as itself.
  */
 function holdsServedName(reply: Reply, selected: Author, ownReply: Reply | undefined, runtime: RuntimeFacts): boolean {
-	const { openedAt = Infinity, hasOwnStream = () => true, mayHoldServedName, isInCatalog } = runtime;
 	if (hasSameId(reply, selected) || reply.provider !== selected.provider) return false;
 	// In an older reply, the id of another catalog model may come from a switch that pi did not record.
-	const mayBeSwitch = reply.timestamp < openedAt && isInCatalog?.(reply);
-	const isOwnStream = hasOwnStream(selected.provider);
-	if (!isSameName(reply.model, selected.model)) return !mayBeSwitch && !isOwnStream && !!mayHoldServedName?.(reply);
+	const mayBeSwitch = reply.timestamp < runtime.openedAt && runtime.apiOf(reply);
+	const isOwnStream = runtime.hasOwnStream(selected.provider);
+	const isAnthropic = reply.api === "anthropic-messages";
+	if (!isSameName(reply.model, selected.model)) {
+		return !mayBeSwitch && !isOwnStream && isAnthropic && runtime.storesServedName;
+	}
 	// A dated id counts as such a switch only if pi had stored the selected model's own replies under the requested id.
 	if (mayBeSwitch && ownReply?.model === selected.model) return false;
-	return isOwnStream || reply.api === "anthropic-messages";
+	return isOwnStream || isAnthropic;
 }
 
 /**
@@ -725,8 +690,9 @@ function holdsServedName(reply: Reply, selected: Author, ownReply: Reply | undef
  * The last case is common, because pi records no switch for a /tree jump, and /clone drops those of other branches. So
  * a reply from before the session was opened is no proof: it counts only for a model that never replies as itself.
  */
-function routingOf(entries: Pi.SessionEntry[], isVirtual: (model: Author) => boolean, runtime: RuntimeFacts): Routing {
-	const { sendsReasoning, openedAt = Infinity, hasOwnStream = () => true } = runtime;
+function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
+	const { sendsReasoning, openedAt, hasOwnStream, apiOf } = runtime;
+	const isVirtual = (model: Author) => apiOf(model) === VIRTUAL_API;
 	const { exchanges, lastSelected } = readExchanges(entries, runtime);
 	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
 	/** For each selected model that has replied as itself, the last such reply. */
@@ -811,7 +777,7 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 		const authors = distinctAuthors(covered.flatMap(authorsIn));
 		summaries.set(`${role} ${Date.parse(summary.timestamp)}`, { authors, last: lastReply && authorsIn(lastReply)[0] });
 	}
-	const compaction = branch.findLast((entry) => entry.type === "compaction");
+	const compaction = host.getLatestCompactionEntry(branch as never);
 	for (const entry of branch) {
 		if (entry.type === "branch_summary") add("branchSummary", entry, [entry]);
 		if (entry !== compaction) continue;
@@ -835,21 +801,16 @@ function changesHistory(entry: Pi.SessionEntry, { steady }: History): boolean {
 	return entry.type === "model_change" || entry.type === "compaction" || entry.type === "branch_summary";
 }
 
-/** Reads the `History` that `embedNotes` and `addNotes` take. Passing the `earlier` result makes it faster. */
-export function readHistory(
-	session: Session,
-	isVirtual: (selected: Author) => boolean,
-	earlier = NO_HISTORY,
-	runtime: RuntimeFacts = {},
-): History {
-	const branch = pathTo(session, session.getLeafId(), earlier.branch);
-	const known = earlier.branch.length;
-	const hasOnlyGrown = known > 0 && branch[known - 1] === earlier.branch.at(-1);
-	const isStillValid = hasOnlyGrown && !branch.slice(known).some((entry) => changesHistory(entry, earlier));
+/** Reads a session's `History`. The `earlier` result is kept if the entries since then cannot have changed it. */
+export function readHistory(session: Session, runtime: RuntimeFacts, earlier: History | undefined): History {
+	const known = earlier?.branch ?? [];
+	const branch = pathTo(session, session.getLeafId(), known);
+	const hasOnlyGrown = earlier && known.length > 0 && branch[known.length - 1] === known.at(-1);
+	const isStillValid = hasOnlyGrown && !branch.slice(known.length).some((entry) => changesHistory(entry, earlier));
 	if (isStillValid) return { ...earlier, branch };
-	const routing = routingOf(session.getEntries(), isVirtual, runtime);
-	const compaction = branch.findLast((entry) => entry.type === "compaction");
-	const isEncrypted = compaction?.fromHook && holdsEncryptedContent(compaction.details);
+	const routing = routingOf(session.getEntries(), runtime);
+	const compaction = host.getLatestCompactionEntry(branch as never);
+	const isEncrypted = !!compaction?.fromHook && holdsEncryptedContent(compaction.details);
 	return { branch, ...routing, summaries: readSummaries(session, branch, routing), isEncrypted };
 }
 
@@ -963,12 +924,9 @@ function describeBranch(selected: Author | undefined, config: Config, history: H
 // ---- Config ----
 
 /** `base` with the settings in `text` applied, key by key. `source` names the file that the text came from. */
-export function parseConfig(text: string, source = "config", base: Config = DEFAULTS): Config {
-	const config = { ...base };
-	source = printable(source);
+export function parseConfig(text: string, source: string, base: Config): Config {
 	const settings = parseSettings(text);
-	const warnings = repeatWarnings(settings.map(([key]) => key), source);
-	if (warnings.length > 0) config.warnings = [...base.warnings ?? [], ...warnings];
+	const config = { ...base, warnings: base.warnings.concat(repeatWarnings(settings.map(([key]) => key), source)) };
 	for (const [key, value] of new Map(settings)) {
 		if (key === "notesInToolLoops") {
 			const word = typeof value === "object" ? "" : String(value).trim().toLowerCase();
@@ -1043,13 +1001,12 @@ function quote(value: unknown): string {
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
-export function parseJsonc(text: string): unknown {
-	return parseJsoncWith(text, Object.fromEntries);
+function objectOf(entries: Entry[]): object {
+	return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
 }
 
-/** Like `parseJsonc`, but `makeObject` builds each object from its entries, in which a key can repeat. */
-function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object): unknown {
+/** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
+export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
 	let at = 0;
 	const peek = () => tokens[at]![0];
@@ -1084,7 +1041,7 @@ function parseJsoncWith(text: string, makeObject: (entries: Entry[]) => object):
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return makeObject(list("}", () => member(depth)));
+		if (take("{")) return objectOf(list("}", () => member(depth)));
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -1117,7 +1074,7 @@ function readText(path: string): string {
 /** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
 function readConfig(path: string, base: Config): Config {
 	try {
-		return parseConfig(readText(path), path, base);
+		return parseConfig(readText(path), printable(path), base);
 	} catch (error) {
 		const { code, message } = error as NodeJS.ErrnoException;
 		if (code === "ENOENT" || code === "ENOTDIR") return base;
@@ -1148,7 +1105,7 @@ function parsePatterns(value: unknown, field: string, wanted: string): string[] 
 
 /** The entries in a config text, repeats included. A known key in another letter case is spelt as in `KEYS`. */
 function parseSettings(text: string): Entry[] {
-	const json = parseJsoncWith(text, (entries) => ({ ...Object.fromEntries(entries), [ENTRIES]: entries }));
+	const json = parseJsonc(text);
 	const entries = json === undefined ? [] : parseEntries(json, "the file's content", `{ "${KEYS[0]}": … }`);
 	return entries.map(([typed, value]) => [KEYS.find((key) => matchesGlob(key, typed.trim())) ?? typed, value]);
 }
@@ -1214,9 +1171,9 @@ function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = leve
 type Model = Pi.ExtensionContext["model"];
 
 /** What the extension remembers about one session. None of it is stored. */
-interface SessionState extends Pick<RuntimeFacts, "opening" | "openedAt" | "keepsModelInRun" | "sendsReasoning"> {
+interface SessionState extends Omit<RuntimeFacts, "hasOwnStream" | "apiOf"> {
 	config: Config;
-	history: History;
+	history?: History;
 	/** The current run, identified by its abort signal, and the model that its requests go to. */
 	run?: { signal?: AbortSignal; model: Model };
 	/** The note that the last request kept from a router. It outlasts that request, which pi repeats to warm the cache. */
@@ -1234,12 +1191,13 @@ function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	} catch (error) {
 		show(ctx, (error as Error).message, "error");
 	}
-	for (const warning of config.warnings ?? []) show(ctx, warning, "warning");
+	for (const warning of config.warnings) show(ctx, warning, "warning");
 	const selection = asAuthor(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
 	const opening = selection && afterId ? { selection, afterId } : undefined;
-	const piBehaviour = { keepsModelInRun: piIsBefore("0.80.3"), sendsReasoning: piIsBefore("1.3.0") };
-	return { config, history: NO_HISTORY, opening, openedAt: Date.now(), ...piBehaviour };
+	const storesServedName = !piIsBefore("0.84.3") && piIsBefore("0.86.0");
+	const piBehaviour = { keepsModelInRun: piIsBefore("0.80.3"), sendsReasoning: piIsBefore("1.3.0"), storesServedName };
+	return { config, opening, openedAt: Date.now(), ...piBehaviour };
 }
 
 /** Whether an extension registered `provider` with a stream of its own. If pi offers no way to find out, assume so. */
@@ -1254,17 +1212,13 @@ function hasOwnStream(registry: Pi.ModelRegistry, provider: string): boolean {
 
 function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, state: SessionState): History {
 	// Each `find` rebuilds the provider's catalog, which is too slow to do for every reply.
-	const found = new Map<string, Model>();
-	function find(author: Author): Model {
-		if (!found.has(keyOf(author))) found.set(keyOf(author), modelRegistry.find(author.provider, author.model));
-		return found.get(keyOf(author));
+	const apis = new Map<string, string | undefined>();
+	function apiOf(author: Author): string | undefined {
+		if (!apis.has(keyOf(author))) apis.set(keyOf(author), modelRegistry.find(author.provider, author.model)?.api);
+		return apis.get(keyOf(author));
 	}
-	state.history = readHistory(sessionManager, (model) => find(model)?.api === VIRTUAL_API, state.history, {
-		...state,
-		mayHoldServedName: ({ api }) => api === "anthropic-messages" && !piIsBefore("0.84.3") && piIsBefore("0.86.0"),
-		hasOwnStream: (provider) => hasOwnStream(modelRegistry, provider),
-		isInCatalog: (model) => !!find(model),
-	});
+	const runtime = { ...state, apiOf, hasOwnStream: (provider: string) => hasOwnStream(modelRegistry, provider) };
+	state.history = readHistory(sessionManager, runtime, state.history);
 	return state.history;
 }
 
@@ -1288,6 +1242,11 @@ function withholdsNotes(model: Model, { isEncrypted }: History, registry: Pi.Mod
 	return model.api.includes("responses") || mayBeRouter;
 }
 
+/** Whether pi-assistant-provenance has added this message. Our notes replace its notes. */
+function isOthersNote(message: Message): boolean {
+	return message.role === "custom" && message.customType === "assistant-model-provenance";
+}
+
 /** The messages to send in place of `request`, and the note that must wait for their payload. */
 function noteRequest(
 	request: Message[],
@@ -1300,7 +1259,7 @@ function noteRequest(
 	const selected = asAuthor(model);
 	const noted = embedNotes(request, selected, state.config, history);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
-	return selected && history.routers?.has(keyOf(selected)) ? holdBackNote(request, noted) : { messages: noted };
+	return selected && history.routers.has(keyOf(selected)) ? holdBackNote(request, noted) : { messages: noted };
 }
 
 function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState): void {
@@ -1324,7 +1283,8 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 		return states.get(ctx.sessionManager)!;
 	}
 	function annotate(event: { messages: Message[] }, ctx: Pi.ExtensionContext) {
-		const { messages, held } = noteRequest(withoutNoteMessages(event.messages), ctx, stateOf(ctx));
+		const request = event.messages.some(isOthersNote) ? event.messages.filter((m) => !isOthersNote(m)) : event.messages;
+		const { messages, held } = noteRequest(request, ctx, stateOf(ctx));
 		stateOf(ctx).held = held;
 		return messages === event.messages ? undefined : { messages };
 	}

@@ -1,9 +1,10 @@
 // Generated conversations, kept by pi's own session manager, with each request as provenance.ts leaves it.
 import { setSystemTime } from "bun:test";
 import { SessionManager } from "@earendil-works/pi-coding-agent";
-import { embedNotes, readHistory } from "../../provenance.ts";
+import { DEFAULTS, embedNotes, readHistory } from "../../provenance.ts";
 import { author, call, custom, empty, failure, keyOf, reply, result, user } from "./messages.ts";
 import { seeded } from "./random.ts";
+import { RUNTIME } from "./rules.ts";
 
 /** A virtual model, which pi knows to be a router. */
 export const ROUTER = "router/auto";
@@ -32,6 +33,7 @@ export function generateRequests(seed, models, selectable, options = {}) {
 	const { failures = 25, fallbacks = 15, summaries = 15, keepalives = 0, storesDatedNames, frozenClock } = options;
 	const { below, chance, pick } = seeded(seed);
 	const session = SessionManager.inMemory();
+	const runtime = { ...RUNTIME, apiOf: (model) => keyOf(model) === ROUTER ? "pi-virtual" : undefined };
 	const requests = [];
 	const hidden = new Map();
 	let [now, epoch, serial, selected, routedTo] = [1e12, 0, 0, undefined, pick(models)];
@@ -61,8 +63,8 @@ export function generateRequests(seed, models, selectable, options = {}) {
 		if (chance(30)) routedTo = pick(models);
 		const to = routed ? routedTo : selected;
 		const input = session.buildSessionContext().messages;
-		history = readHistory(session, (model) => keyOf(model) === ROUTER, history);
-		const args = [selected === ROUTER ? undefined : author(selected), undefined, history];
+		history = readHistory(session, runtime, history);
+		const args = [selected === ROUTER ? undefined : author(selected), DEFAULTS, history];
 		const output = embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
 		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.

@@ -1,13 +1,13 @@
 // Reading a size, and finding the size that applies to a model.
 import { expect, test } from "bun:test";
-import { parseConfig, parseSize, ruleFor, windowFor } from "../../context-cap.ts";
+import { parseSize, ruleFor, windowFor } from "../../context-cap.ts";
+import { parseCap } from "../support/rules.ts";
 
 function model(key, contextWindow = 1_000_000, tiers = []) {
 	const [provider, ...id] = key.split("/");
 	return { provider, id: id.join("/"), contextWindow, cost: { tiers: tiers.map((n) => ({ inputTokensAbove: n })) } };
 }
-const configOf = (...layers) =>
-	layers.reduce((base, json) => parseConfig(JSON.stringify(json), "file", base), undefined);
+const configOf = (...layers) => layers.reduce((base, json) => parseCap(JSON.stringify(json), "file", base), undefined);
 const sizeOf = (subject, ...layers) => ruleFor(subject, configOf({}, ...layers)).size;
 const OPUS = model("anthropic/claude-opus-4-6");
 
@@ -103,7 +103,7 @@ test("ruleFor matches an id that holds a slash", () => {
 });
 
 test("__proto__ and constructor are ordinary model ids", () => {
-	const config = parseConfig('{ "models": { "__proto__": "90k", "_note": "a remark" } }');
+	const config = parseCap('{ "models": { "__proto__": "90k", "_note": "a remark" } }');
 	expect(["__proto__", "constructor"].map((id) => ruleFor(model(`p/${id}`), config).size)).toEqual([90_000, "off"]);
 	expect(sizeOf(model("p/constructor"), { models: { constructor: "80k" } })).toBe(80_000);
 });

@@ -43,18 +43,18 @@ test("planFor never compacts later than pi, and otherwise allows the minimum gro
 		let [tokens, baseline] = [fixed, 0];
 		for (let step = 0; step < 100; step++) {
 			tokens += below(8000);
-			const { window, threshold, stretch, isPostponed } = planFor(sizes, baseline);
+			const { window, threshold, minimumGrowth, isPostponed } = planFor(sizes, baseline);
 			if (tokens <= threshold) continue;
 			const byPi = threshold === native - reserveTokens;
 			const rules = {
 				isNoLaterThanPi: threshold <= native - reserveTokens,
 				windowIsBetweenCapAndNative: window >= sizes.cap && window <= native,
-				minimumGrowthIsLargeEnough: stretch >= Math.min(20_000, Math.floor(sizes.cap / 4)),
-				hasGrownEnough: byPi || tokens - baseline > stretch,
+				minimumGrowthIsLargeEnough: minimumGrowth >= Math.min(20_000, Math.floor(sizes.cap / 4)),
+				hasGrownEnough: byPi || tokens - baseline > minimumGrowth,
 				passesWindowOnlyIfPostponed: isPostponed || threshold <= window,
 			};
 			const broken = Object.keys(rules).filter((name) => !rules[name]);
-			if (broken.length) expect({ broken, sizes, baseline, tokens, window, threshold, stretch }).toBeUndefined();
+			if (broken.length) expect({ broken, sizes, baseline, tokens, window, threshold, minimumGrowth }).toBeUndefined();
 			seen[byPi ? "byPi" : isPostponed ? "postponed" : "atTheCap"]++;
 			// A compaction fails, or leaves the fixed part and some of the rest.
 			if (!chance(25)) tokens = fixed + below(tokens - fixed);

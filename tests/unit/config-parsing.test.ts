@@ -1,7 +1,6 @@
 // parseConfig in both extensions: what it accepts, and how it explains a mistake.
 import { expect, test } from "bun:test";
-import { parseConfig as parseCap } from "../../context-cap.ts";
-import { parseConfig as parseProvenance } from "../../provenance.ts";
+import { parseCap, parseProvenance } from "../support/rules.ts";
 
 test.each(["", " \n", "// nothing yet\n/* at all */", '{ "$schema": "x", "_note": 1, "//": [] }'])(
 	"parseConfig gives the defaults for %j",

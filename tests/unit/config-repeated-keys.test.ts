@@ -1,8 +1,8 @@
 // A key that stands twice in one config file never drops a setting unnoticed.
 import { expect, test } from "bun:test";
-import { parseConfig as parseCap, parseJsonc } from "../../context-cap.ts";
-import { parseConfig as parseProvenance } from "../../provenance.ts";
+import { parseJsonc } from "../../context-cap.ts";
 import { seeded } from "../support/random.ts";
+import { parseCap, parseProvenance } from "../support/rules.ts";
 
 const repeated = (field) => `In file, ${field} is set more than once, and the last value applies. Remove the others.`;
 const sizes = ({ models }) => [...models.values()].map(({ key, value }) => `${key} ${value}`);
@@ -60,7 +60,7 @@ test("comments may repeat, and so may a key of an earlier file", () => {
 	const cap = `{ ${comments}, "cap": 1000, "models": { ${comments}, "a": 1000 } }`;
 	expect(parseCap(cap, "second", parseCap(cap, "first")).warnings).toEqual([]);
 	const provenance = `{ ${comments}, "notesInToolLoops": false }`;
-	expect(parseProvenance(provenance, "second", parseProvenance(provenance, "first")).warnings).toBeUndefined();
+	expect(parseProvenance(provenance, "second", parseProvenance(provenance, "first")).warnings).toEqual([]);
 });
 
 test("two long ids with the same beginning are no repeat", () => {

@@ -3,6 +3,7 @@ import { expect, setSystemTime, test } from "bun:test";
 import { SessionManager } from "@earendil-works/pi-coding-agent";
 import { readHistory } from "../../provenance.ts";
 import { keyOf, reply, user } from "../support/messages.ts";
+import { RUNTIME } from "../support/rules.ts";
 
 /** A session with two branches by two models, in which the user has jumped between their ends with a summary each time. */
 function sessionWithJumps(jumps) {
@@ -30,6 +31,6 @@ test("after forty /tree jumps, readHistory walks each summary's branches once, a
 		if (++reads > limit) throw new Error(`read more than ${limit} entries`);
 		return getEntry(id);
 	};
-	const summaries = [...readHistory(session, () => false).summaries.values()];
+	const summaries = [...readHistory(session, RUNTIME).summaries.values()];
 	expect(summaries.map(({ authors }) => authors.map(keyOf))).toEqual(Array(20).fill(["lab/a", "lab/b"]));
 });

@@ -4,8 +4,9 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { SettingsManager } from "@earendil-works/pi-coding-agent";
 import * as cap from "../../context-cap.ts";
-import * as provenance from "../../provenance.ts";
 import { author, reply, user } from "../support/messages.ts";
+import { NOTE } from "../support/notes.ts";
+import { notedRequest, parseCap } from "../support/rules.ts";
 import { ROOT } from "../support/world.ts";
 
 const read = (name) => readFileSync(join(ROOT, name), "utf8");
@@ -21,7 +22,7 @@ const MODELS = ["anthropic/claude-opus-4-6", BEDROCK, "anthropic/claude-sonnet-4
 	contextWindow: 1e6,
 	cost: { tiers: key.includes("gpt") ? [{ inputTokensAbove: 272_000 }] : [] },
 }));
-const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model, cap.parseConfig(text)).size, model));
+const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model, parseCap(text)).size, model));
 
 const RECIPES = [
 	["all models", [150_000, 150_000, 150_000, 150_000]],
@@ -41,7 +42,8 @@ test("the sample in context-cap's header is the defaults and a price tier", () =
 test("both provenance samples silence a family, on Bedrock too", () => {
 	for (const text of [sample("provenance.json"), header("provenance.ts")]) {
 		const notesTo = (key) =>
-			provenance.addNotes([reply(BEDROCK), user("a")], author(key), provenance.parseConfig(text)).length - 2;
+			JSON.stringify(notedRequest([reply(BEDROCK), user("a")], key, { config: cap.parseJsonc(text) })).match(NOTE)
+				?.length ?? 0;
 		expect(notesTo("anthropic/claude-sonnet-4-6")).toBe(0);
 		expect(notesTo("openai/gpt-5.5")).toBe(1);
 	}

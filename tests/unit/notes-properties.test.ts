@@ -1,6 +1,6 @@
 // Generated conversations, checked for three things: notes keep a request's shape, are true, and keep the cache.
 import { expect, test } from "bun:test";
-import { addNotes, embedNotes } from "../../provenance.ts";
+import { embedNotes } from "../../provenance.ts";
 import { COMMANDS, generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
 import { findNoteErrors, namesIn, sentMessages, textOf } from "../support/note-checker.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
@@ -116,16 +116,4 @@ test("embedNotes copies only the messages that take a note, and adds none twice"
 	for (const fault of [copiesNeedlessly, changesInput, addsTwice]) {
 		expect(mixed.flat().filter(fault).length, fault.name).toBe(0);
 	}
-});
-
-test("addNotes has the same text in the same order, and leaves pi's messages uncopied", () => {
-	const lines = (messages) =>
-		sentMessages(messages).flatMap((m) => textOf(m).replace("</summary>", "").split("\n")).filter(Boolean);
-	const agrees = ({ input, args, output }) => {
-		const noted = addNotes(input, ...args);
-		const rest = noted.filter((m) => m.customType !== "assistant-model-provenance");
-		return rest.length === input.length && rest.every((m, index) => m === input[index]) &&
-			String(lines(noted)) === String(lines(output));
-	};
-	expect(mixed.flat().filter((request) => !agrees(request)).length).toBe(0);
 });

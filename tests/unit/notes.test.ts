@@ -1,26 +1,41 @@
 // Which notes a conversation gets. Each case lists its messages, with the expected notes as strings among them.
 import { expect, test } from "bun:test";
-import { addNotes, embedNotes, parseConfig } from "../../provenance.ts";
 import { author, call, custom, empty, failure, reply, result, user } from "../support/messages.ts";
 import { answered, continues, covers, passed, selected, several } from "../support/notes.ts";
+import { notedRequest } from "../support/rules.ts";
 
 const GPT = "openai/gpt-5.5";
 const OPUS = "anthropic/claude-opus-4-6";
 const SONNET = "anthropic/claude-sonnet-4-6";
 const GEMINI = "google/gemini-3-pro";
 const summary = { role: "compactionSummary", summary: "Earlier work", timestamp: 1 };
+const text = (text) => ({ type: "text", text });
 const silent = (...silentModelGroups) => ({ config: { silentModelGroups } });
 const summaryOf = (...keys) => ({ summaries: new Map([["compactionSummary 1", { authors: keys.map(author) }]]) });
 
-/** Gives addNotes the messages in `expected`, and checks that it adds exactly the strings, and none twice. */
-function testNotes(name, to, expected, { config = {}, summaries = new Map(), sendsReasoning } = {}) {
-	test(`addNotes ${name}`, () => {
-		const messages = expected.filter((item) => typeof item !== "string").map(Object.freeze);
-		const history = { routed: new Set(), summaries, sendsReasoning };
-		const add = (list) => addNotes(Object.freeze(list), author(to), parseConfig(JSON.stringify(config)), history);
-		const request = add(messages);
-		expect(request.map((message) => messages.includes(message) ? message : message.content)).toEqual(expected);
-		expect(add(request)).toEqual(request);
+/** The request that `expected` stands for. A note is in the next prompt, or else at the end of the summary before it. */
+function requestOf(expected) {
+	const request = [];
+	let notes = [];
+	for (const [index, item] of expected.entries()) {
+		const last = request.at(-1);
+		if (typeof item !== "string") {
+			request.push(notes.length ? { ...item, content: [text([...notes, item.content[0].text].join("\n\n"))] } : item);
+			notes = [];
+		} else if (item.startsWith("[Model history") || index === expected.length - 1) {
+			request[request.length - 1] = { ...last, summary: `${last.summary}\n\n${item}` };
+		} else notes.push(item);
+	}
+	return request;
+}
+
+/** Sends the messages in `expected` to the model `to`, and checks that they get exactly the strings, and none twice. */
+function testNotes(name, to, expected, options) {
+	test(`embedNotes ${name}`, () => {
+		const messages = Object.freeze(expected.filter((item) => typeof item !== "string").map(Object.freeze));
+		const request = notedRequest(messages, to, options);
+		expect(request).toEqual(requestOf(expected));
+		expect(notedRequest(request, to, options)).toEqual(request);
 	});
 }
 
@@ -470,21 +485,15 @@ testNotes("keeps a long list of authors short", GPT, [
 ], summaryOf(...Array.from({ length: 40 }, (_, n) => `p/${n}`)));
 
 const IMAGE = { type: "image", data: "", mimeType: "image/png" };
-const text = (text) => ({ type: "text", text });
 const SELECTED = selected(GPT, OPUS);
 
 test("embedNotes sets a note apart inside a prompt's first text", () => {
 	const content = [IMAGE, text(" "), text("a"), text("b")];
-	const request = embedNotes([call(GPT), { ...user(), content }], author(OPUS));
+	const request = notedRequest([call(GPT), { ...user(), content }], OPUS);
 	expect(request[1].content).toEqual(content.with(2, text(`${SELECTED}\n\na`)));
 });
 
-test("embedNotes sets a note apart at the end of a summary", () => {
-	const request = embedNotes([reply(GPT), { ...summary, role: "branchSummary" }], author(OPUS));
-	expect(request[1].summary).toBe(`Earlier work\n\n${continues(GPT, OPUS)}`);
-});
-
 test("embedNotes gives a message with no text a part for its note", () => {
-	const request = embedNotes([reply(GPT), { ...user(), content: [IMAGE] }], author(OPUS));
+	const request = notedRequest([reply(GPT), { ...user(), content: [IMAGE] }], OPUS);
 	expect(request[1].content).toEqual([text(SELECTED), IMAGE]);
 });
