@@ -625,6 +625,7 @@ export function replayCost(
 const TOKEN_WEIGHTS = { input: 1e6, cacheRead: 0.1e6, cacheWrite: 1.25e6, output: 5e6 };
 const COMPARED_CAPS = [100_000, 150_000, 200_000, 400_000];
 
+/** The notice at start-up needs this, and `toLocaleString` would slow pi's start. */
 function withCommas(tokens: number): string {
 	return String(Math.round(tokens)).replace(/\B(?=(\d{3})+$)/g, ",");
 }
@@ -1010,14 +1011,16 @@ function objectOf(entries: Entry[]): object {
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
-	let at = 0;
+	// Read as UTF-8, other encodings give NULs or replacement characters. Those do no harm only in a comment.
+	const garbled = tokens.findIndex(([token]) => /[\0\ufffd]/.test(token));
+	let at = Math.max(0, garbled);
 	const peek = () => tokens[at]![0];
 	function fail(problem: string): never {
 		if (peek().startsWith("/*")) problem = "this comment is never closed; end it with */";
 		if (peek() === "`") problem = "this looks like a Markdown code fence; remove the ``` lines";
 		const before = text.slice(0, tokens[at]!.index).split(/\r\n?|\n/);
 		const line = text.split(/\r\n?|\n/)[before.length - 1]!;
-		if (/[‘’“”„\x91-\x94]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
+		if (/[‘’“”„]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
 		throw new SyntaxError(`line ${before.length}, column ${before.at(-1)!.length + 1}: ${problem}`);
 	}
 	function take(token: string): boolean {
@@ -1053,24 +1056,17 @@ export function parseJsonc(text: string): unknown {
 			fail(`expected a value${peek() && `, not ${quote(peek())}`}; text goes in double quotes`);
 		}
 	}
+	if (garbled >= 0) fail("the file is in another encoding; save it as UTF-8");
 	const result = peek() ? value(1) : undefined;
 	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
-/**
- * Reads a text file as editors save it: UTF-16 in either byte order, or UTF-8, where an invalid byte is read as
- * Latin-1. A byte-order mark stays in the text, and `parseJsonc` skips it as white space.
- */
+/** A byte-order mark stays in the text, and `parseJsonc` skips it as white space. */
 function readText(path: string): string {
 	const stats = statSync(path);
 	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
 	if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
-	const bytes = readFileSync(path);
-	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
-	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
-	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
-	const utf8Sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
-	return bytes.toString("latin1").replace(utf8Sequence, (found) => Buffer.from(found, "latin1").toString());
+	return readFileSync(path, "utf8");
 }
 
 /** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
@@ -1148,7 +1144,7 @@ function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** Compares pi's version, for the changes in pi that feature detection cannot find. */
+/** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
 function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);

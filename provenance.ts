@@ -31,7 +31,6 @@
  *   The extension     The hooks, which are all that it does to a session. Start here to audit it
  */
 
-import { Buffer } from "node:buffer";
 import { readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import process from "node:process";
@@ -518,7 +517,8 @@ export function embedNotes(
 	const recipient = recipientOf(selected, history);
 	const handoffsAt = new Map<number, Handoff[]>();
 	for (const handoff of findHandoffs(messages, recipient, history)) {
-		handoffsAt.set(handoff.at, [...handoffsAt.get(handoff.at) ?? [], handoff]);
+		if (!handoffsAt.has(handoff.at)) handoffsAt.set(handoff.at, []);
+		handoffsAt.get(handoff.at)!.push(handoff);
 	}
 	const namesOf = createNamer();
 	const noted = request.map((message, index) => {
@@ -945,7 +945,8 @@ export function parseConfig(text: string, source: string, base: Config): Config 
 function isProvenanceConfig(path: string): boolean {
 	if (basename(dirname(path)).toLowerCase().includes(NAME)) return true;
 	try {
-		const text = readText(path).toLowerCase();
+		// Without its NULs, a UTF-16 file shows its keys too, and so gets its error.
+		const text = readText(path).replaceAll("\0", "").toLowerCase();
 		return KEYS.some((key) => text.includes(key.toLowerCase()));
 	} catch {
 		return false;
@@ -1008,14 +1009,16 @@ function objectOf(entries: Entry[]): object {
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
-	let at = 0;
+	// Read as UTF-8, other encodings give NULs or replacement characters. Those do no harm only in a comment.
+	const garbled = tokens.findIndex(([token]) => /[\0\ufffd]/.test(token));
+	let at = Math.max(0, garbled);
 	const peek = () => tokens[at]![0];
 	function fail(problem: string): never {
 		if (peek().startsWith("/*")) problem = "this comment is never closed; end it with */";
 		if (peek() === "`") problem = "this looks like a Markdown code fence; remove the ``` lines";
 		const before = text.slice(0, tokens[at]!.index).split(/\r\n?|\n/);
 		const line = text.split(/\r\n?|\n/)[before.length - 1]!;
-		if (/[‘’“”„\x91-\x94]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
+		if (/[‘’“”„]/.test(line)) problem += `; use straight quotes ("), not curly ones`;
 		throw new SyntaxError(`line ${before.length}, column ${before.at(-1)!.length + 1}: ${problem}`);
 	}
 	function take(token: string): boolean {
@@ -1051,24 +1054,17 @@ export function parseJsonc(text: string): unknown {
 			fail(`expected a value${peek() && `, not ${quote(peek())}`}; text goes in double quotes`);
 		}
 	}
+	if (garbled >= 0) fail("the file is in another encoding; save it as UTF-8");
 	const result = peek() ? value(1) : undefined;
 	return peek() ? fail("expected the end of the file; remove what follows") : result;
 }
 
-/**
- * Reads a text file as editors save it: UTF-16 in either byte order, or UTF-8, where an invalid byte is read as
- * Latin-1. A byte-order mark stays in the text, and `parseJsonc` skips it as white space.
- */
+/** A byte-order mark stays in the text, and `parseJsonc` skips it as white space. */
 function readText(path: string): string {
 	const stats = statSync(path);
 	if (!stats.isFile()) throw new TypeError(`this is a ${stats.isDirectory() ? "folder" : "device"}; put a file here`);
 	if (stats.size > MAX_FILE_BYTES) throw new RangeError("the file is too large; the limit is 1 MB");
-	const bytes = readFileSync(path);
-	const pairs = bytes.subarray(0, bytes.length - bytes.length % 2);
-	if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return pairs.toString("utf16le");
-	if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return pairs.swap16().toString("utf16le");
-	const utf8Sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}/g;
-	return bytes.toString("latin1").replace(utf8Sequence, (found) => Buffer.from(found, "latin1").toString());
+	return readFileSync(path, "utf8");
 }
 
 /** `base` with the settings of the file at `path` applied, if that file exists. Any error names the file. */
@@ -1146,7 +1142,7 @@ function projectFiles(ctx: Pi.ExtensionContext): string[] {
 	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
 }
 
-/** Compares pi's version, for the changes in pi that feature detection cannot find. */
+/** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
 function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 	const padded = (version: string) => version.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
 	return padded(host.VERSION) < padded(release);
