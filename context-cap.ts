@@ -1004,10 +1004,6 @@ function quote(value: unknown): string {
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-function objectOf(entries: Entry[]): object {
-	return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
-}
-
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
@@ -1046,7 +1042,8 @@ export function parseJsonc(text: string): unknown {
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return objectOf(list("}", () => member(depth)));
+		const entries = take("{") && list("}", () => member(depth));
+		if (entries) return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -1824,7 +1821,8 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 
 // ---- Old pi: keeping messages safe from a compaction, before 1.2.0 ----
 //
-// Only `supportOldPi`, at the end, is called from outside this section. On a newer pi it does nothing.
+// Only `supportOldPi`, at the end, is called from outside this section. On a newer pi it does nothing, so there you can
+// delete the section, that call, and the import of `sleep`.
 
 /** How long a message waits for other extensions' hooks. Without a limit, a hook that awaits it would hang pi. */
 const HOOK_WAIT_MS = 3000;

@@ -8,6 +8,7 @@
  * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
+ * A note names a provider and a model, but no folder or account: see `publicId`.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -102,6 +103,7 @@ function publicId(id: string): string {
  */
 function normaliseName(id: string): string {
 	const name = lastPart(id).toLowerCase()
+		// Claude on Bedrock is "us.anthropic.claude-opus-4-6-v1", and a gateway can add the window, as in "[1m]".
 		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.*\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
 		.replace(/[-.]0$/, "");
@@ -208,15 +210,12 @@ function isSummary(message: Message): message is Extract<Message, { summary: str
 
 // ---- Rules: where the handoffs are ----
 
-/** The authors that a summary covers, and who wrote the last reply before it. */
-type Coverage = { authors: Author[]; last?: Author };
-
 /** What the rules need to know that a request's messages do not show. `readHistory` gets it from the session. */
 interface History {
 	/** The entries of the current branch. */
 	branch: Pi.SessionEntry[];
-	/** By "role timestamp" of a summary. */
-	summaries: Map<string, Coverage>;
+	/** By "role timestamp" of a summary: the authors that it covers, and who wrote the last reply before it. */
+	summaries: Map<string, { authors: Author[]; last?: Author }>;
 	/** The timestamps of the replies whose model a router chose. */
 	routed: Set<number>;
 	/** The "provider/id" of each selected model that is known to be a router. */
@@ -408,9 +407,8 @@ function mergedText(reroutes: Handoff[], namesOf: Namer): string {
 /** British English puts no comma before "and". */
 function listNames(names: string[]): string {
 	const unnamed = names.length - MAX_NAMED_AUTHORS + 1;
-	return new Intl.ListFormat("en-GB").format(
-		unnamed > 1 ? [...names.slice(0, -unnamed), `${unnamed} other models`] : names,
-	);
+	const items = unnamed > 1 ? [...names.slice(0, -unnamed), `${unnamed} other models`] : names;
+	return new Intl.ListFormat("en-GB").format(items);
 }
 
 /** A pattern can match the whole id, or the part of it that the notes show. */
@@ -442,33 +440,25 @@ function handoffNotes(handoffs: Handoff[], config: Config, namesOf: Namer): stri
 }
 
 /**
- * The model that a summary's note is written for. A router's choice is not known yet, so that gives `undefined`. So
- * does a model that a router has chosen since the summary. Otherwise its notes would change and its cache would miss.
+ * The authors that a summary's note names, or none if it needs no note. It needs one if any two models, among its
+ * authors and the `recipient`, would get one at a handoff.
  */
-function readerOf(summary: Message, messages: Message[], recipient: Author | undefined, history: History) {
-	const wasRouted = recipient &&
-		messages.some((m) =>
-			history.routed.has(m.timestamp) && m.timestamp >= summary.timestamp && isVisibleReply(m, history) &&
-			hasSameId(m, recipient)
-		);
-	return wasRouted ? undefined : recipient;
-}
-
-/**
- * A summary gets a note if any two models, among its authors and its `reader`, would get one at a handoff. An unknown
- * reader is taken to be the model that replied last before the summary.
- */
-function summaryNotes(
-	{ authors, last }: Coverage,
-	reader: Author | undefined,
+function authorsToName(
+	summary: Message,
+	messages: Message[],
+	recipient: Author | undefined,
 	config: Config,
-	namesOf: Namer,
-): string[] {
-	const other = reader ?? last ?? authors.at(-1);
-	const models = !other || authors.some((author) => hasSameId(author, other)) ? authors : [...authors, other];
+	history: History,
+): Author[] {
+	const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
+	// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
+	// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
+	const routed = messages.filter(({ timestamp }) => history.routed.has(timestamp) && timestamp >= summary.timestamp);
+	const isRouted = !recipient || routed.some((m) => isVisibleReply(m, history) && hasSameId(m, recipient));
+	const reader = isRouted ? last : recipient;
+	const models = !reader || authors.some((author) => hasSameId(author, reader)) ? authors : [...authors, reader];
 	const isNoted = (from: Author, to: Author) => !isSameAuthor(from, to) && !silencingGroup({ from, to }, config);
-	if (!models.some((from) => models.some((to) => isNoted(from, to)))) return [];
-	return [`[Model history: the summary above covers replies authored by ${listNames(namesOf(authors))}.]`];
+	return models.some((from) => models.some((to) => isNoted(from, to))) ? authors : [];
 }
 
 /** Whether `notesInToolLoops` allows notes in the request that holds the messages before index `end`. */
@@ -522,10 +512,10 @@ export function embedNotes(
 	}
 	const namesOf = createNamer();
 	const noted = request.map((message, index) => {
-		const coverage = isSummary(message) && history.summaries.get(`${message.role} ${message.timestamp}`);
-		if (!coverage && !handoffsAt.has(index)) return message;
-		const notes = coverage
-			? summaryNotes(coverage, readerOf(message, messages, recipient, history), config, namesOf)
+		if (!isSummary(message) && !handoffsAt.has(index)) return message;
+		const names = isSummary(message) ? namesOf(authorsToName(message, messages, recipient, config, history)) : [];
+		const notes = names.length
+			? [`[Model history: the summary above covers replies authored by ${listNames(names)}.]`]
 			: [];
 		notes.push(...handoffNotes(handoffsAt.get(index) ?? [], config, namesOf));
 		return notes.length ? withNotes(message, notes) : message;
@@ -787,12 +777,6 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 	return summaries;
 }
 
-/** Whether `value` holds, at any depth, the `encrypted_content` in which OpenAI returns a compacted conversation. */
-function holdsEncryptedContent(value: unknown): boolean {
-	if (typeof value !== "object" || !value) return false;
-	return !!Reflect.get(value, "encrypted_content") || Object.values(value).some(holdsEncryptedContent);
-}
-
 /** Whether a history has to be read again once `entry` is added to its branch. */
 function changesHistory(entry: Pi.SessionEntry, { steady }: History): boolean {
 	if (entry.type === "message" && entry.message.role === "assistant") {
@@ -810,7 +794,8 @@ export function readHistory(session: Session, runtime: RuntimeFacts, earlier: Hi
 	if (isStillValid) return { ...earlier, branch };
 	const routing = routingOf(session.getEntries(), runtime);
 	const compaction = host.getLatestCompactionEntry(branch as never);
-	const isEncrypted = !!compaction?.fromHook && holdsEncryptedContent(compaction.details);
+	// OpenAI returns a compacted conversation in `encrypted_content`, which a compactor can store at any depth.
+	const isEncrypted = !!compaction?.fromHook && /"encrypted_content":"[^"]/.test(JSON.stringify(compaction.details));
 	return { branch, ...routing, summaries: readSummaries(session, branch, routing), isEncrypted };
 }
 
@@ -1002,10 +987,6 @@ function quote(value: unknown): string {
 	return printable(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-function objectOf(entries: Entry[]): object {
-	return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
-}
-
 /** Parses JSON with comments and trailing commas. Text with only comments and white space gives `undefined`. */
 export function parseJsonc(text: string): unknown {
 	const tokens = [...text.matchAll(JSONC_TOKEN)].filter(([token]) => !/^\/\/|^\/\*[^]*\*\/$/.test(token));
@@ -1044,7 +1025,8 @@ export function parseJsonc(text: string): unknown {
 	function value(depth: number): unknown {
 		if (depth > MAX_DEPTH) fail(`nested too deeply; the limit is ${MAX_DEPTH} levels`);
 		if (take("[")) return list("]", () => value(depth + 1));
-		if (take("{")) return objectOf(list("}", () => member(depth)));
+		const entries = take("{") && list("}", () => member(depth));
+		if (entries) return Object.defineProperty(Object.fromEntries(entries), ENTRIES, { value: entries });
 		try {
 			const scalar: unknown = JSON.parse(peek());
 			at++;
@@ -1243,27 +1225,23 @@ function isOthersNote(message: Message): boolean {
 	return message.role === "custom" && message.customType === "assistant-model-provenance";
 }
 
-/** The messages to send in place of `request`, and the note that must wait for their payload. */
-function noteRequest(
-	request: Message[],
-	ctx: Pi.ExtensionContext,
-	state: SessionState,
-): ReturnType<typeof holdBackNote> {
+/** The messages to send in place of `request`. A note that must wait for their payload is kept in `state`. */
+function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: SessionState): Message[] {
 	const model = trackRunModel(ctx, state);
 	const history = updateHistory(ctx, state);
-	if (withholdsNotes(model, history, ctx.modelRegistry)) return { messages: request };
 	const selected = asAuthor(model);
-	const noted = embedNotes(request, selected, state.config, history);
+	const isWithheld = withholdsNotes(model, history, ctx.modelRegistry);
+	const noted = isWithheld ? request : embedNotes(request, selected, state.config, history);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
-	return selected && history.routers.has(keyOf(selected)) ? holdBackNote(request, noted) : { messages: noted };
+	const split = selected && history.routers.has(keyOf(selected)) ? holdBackNote(request, noted) : undefined;
+	state.held = split?.held;
+	return split?.messages ?? noted;
 }
 
 function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState): void {
 	if (args) {
-		const remedy = `To turn notes off, set "silentModelGroups": [["*"]] in ${
-			printable(globalFile())
-		}, then run /reload.`;
-		return show(ctx, `/${NAME} takes no argument, but got ${quote(args)}. ${remedy}`, "error");
+		const remedy = `set "silentModelGroups": [["*"]] in ${printable(globalFile())}, then run /reload`;
+		return show(ctx, `/${NAME} takes no argument, but got ${quote(args)}. To turn notes off, ${remedy}.`, "error");
 	}
 	const history = updateHistory(ctx, state);
 	const isWithheld = withholdsNotes(ctx.model, history, ctx.modelRegistry);
@@ -1280,8 +1258,7 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 	function annotate(event: { messages: Message[] }, ctx: Pi.ExtensionContext) {
 		const request = event.messages.some(isOthersNote) ? event.messages.filter((m) => !isOthersNote(m)) : event.messages;
-		const { messages, held } = noteRequest(request, ctx, stateOf(ctx));
-		stateOf(ctx).held = held;
+		const messages = noteRequest(request, ctx, stateOf(ctx));
 		return messages === event.messages ? undefined : { messages };
 	}
 
