@@ -26,9 +26,9 @@ const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model,
 
 const RECIPES = [
 	["all models", [150_000, 150_000, 150_000, 150_000]],
-	["cap every model where", [1e6, 1e6, 1e6, 272_000]],
+	["cap every model", [200_000, 200_000, 200_000, 200_000]],
 	["one model only", [300_000, 1e6, 1e6, 1e6]],
-	["by family", [300_000, 300_000, 150_000, 1e6]],
+	["by family", [300_000, 300_000, 150_000, 272_000]],
 ];
 
 test.each(RECIPES)("the recipe for %s gives its windows", (caption, expected) => {
@@ -46,6 +46,15 @@ test("both provenance samples silence a family, on Bedrock too", () => {
 				?.length ?? 0;
 		expect(notesTo("anthropic/claude-sonnet-4-6")).toBe(0);
 		expect(notesTo("openai/gpt-5.5")).toBe(1);
+	}
+});
+
+test("a note shortens each id as the manual's table says", () => {
+	const rows = [...read("docs/provenance.md").matchAll(/^\| `(\S+)` +\| `(\S+)` +\|$/gm)];
+	expect(rows).toHaveLength(5);
+	for (const [, id, shown] of rows) {
+		const [, prompt] = notedRequest([reply(`chat/${id}`), user("a")], "lab/big");
+		expect(JSON.stringify(prompt)).toContain(`authored by chat/${shown}. Current`);
 	}
 });
 
