@@ -566,12 +566,11 @@ export function holdBackNote(request: Message[], noted: Message[]): { messages: 
 
 /** A payload's list of `messages` with the held note, or `undefined` if it is not certain which of them takes it. */
 function withHeldNoteIn(messages: object[], { typed, noted, texts, position }: HeldNote): object[] | undefined {
-	// A second copy of this file may have added the note already.
-	const isMatch = (text?: string) => text === typed || text === noted;
 	const prompts = messages.filter((message) => promptText(message) !== undefined);
-	const matches = prompts.filter((message) => isMatch(promptText(message)));
-	// A router may drop old messages. If it has rewritten the prompt, an older one with that text must not get the note.
-	const isRewritten = matches.length !== texts.slice(-prompts.length).filter(isMatch).length;
+	const matches = prompts.filter((message) => promptText(message) === typed);
+	// A router may drop old messages. If it or a second copy of this file has rewritten the prompt, an older one with
+	// that text must not get the note.
+	const isRewritten = matches.length !== texts.slice(-prompts.length).filter((text) => text === typed).length;
 	const isForClassifier = prompts.length === 1 && texts.length > 1;
 	const prompt = matches.at(position);
 	if (!prompt || isRewritten || isForClassifier) return;
