@@ -64,7 +64,8 @@ onBoth("behind a router, a second copy of provenance.ts adds no second note", as
 	expect(outline(world.lastRequest).slice(2)).toEqual(["text", "assistant", passed(SMALL, CHAT), "text"]);
 });
 
-since("0.84.4")("a router reads no note in a summary that has taken the last prompt's place", async (world) => {
+// An older pi cannot compact while the last tool result exceeds `keepRecentTokens`.
+since("0.86.0")("a router reads no note in a summary that has taken the last prompt's place", async (world) => {
 	world.settings({ compaction: { reserveTokens: 970_000, keepRecentTokens: 5000 } });
 	const pi = await startRerouted(world, CHAT);
 	world.server.script.push(...Array(3).fill(world.readStep(10_000)));
