@@ -776,6 +776,12 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 	return summaries;
 }
 
+/** Whether `value` holds, at any depth, the `encrypted_content` in which OpenAI returns a compacted conversation. */
+function holdsEncryptedContent(value: unknown): boolean {
+	if (typeof value !== "object" || !value) return false;
+	return !!Reflect.get(value, "encrypted_content") || Object.values(value).some(holdsEncryptedContent);
+}
+
 /** Whether a history has to be read again once `entry` is added to its branch. */
 function changesHistory(entry: Pi.SessionEntry, { steady }: History): boolean {
 	if (entry.type === "message" && entry.message.role === "assistant") {
@@ -793,8 +799,7 @@ export function readHistory(session: Session, runtime: RuntimeFacts, earlier: Hi
 	if (isStillValid) return { ...earlier, branch };
 	const routing = routingOf(session.getEntries(), runtime);
 	const compaction = host.getLatestCompactionEntry(branch as never);
-	// OpenAI returns a compacted conversation in `encrypted_content`, which a compactor can store at any depth.
-	const isEncrypted = !!compaction?.fromHook && /"encrypted_content":"[^"]/.test(JSON.stringify(compaction.details));
+	const isEncrypted = !!compaction?.fromHook && holdsEncryptedContent(compaction.details);
 	return { branch, ...routing, summaries: readSummaries(session, branch, routing), isEncrypted };
 }
 

@@ -21,6 +21,14 @@ function sessionWithJumps(jumps) {
 	return session;
 }
 
+test("readHistory finds an encrypted_content of any type in a compactor's details", () => {
+	for (const encrypted_content of ["HISTORY", { chunks: ["HISTORY"] }]) {
+		const session = SessionManager.inMemory();
+		session.appendCompaction("placeholder", session.appendMessage(user("a")), 1, [{ encrypted_content }], true);
+		expect(readHistory(session, RUNTIME).isEncrypted).toBe(true);
+	}
+});
+
 test("after forty /tree jumps, readHistory walks each summary's branches once, and finds both authors", () => {
 	const session = sessionWithJumps(40);
 	// A summary has two branches: the one that was left, and its own. Each has about half of the entries.
