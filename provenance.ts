@@ -375,10 +375,9 @@ function createNamer(): Namer {
 	return (authors) =>
 		authors.map((author) => {
 			// Where one requested id was served under two dates, only the served names show the difference.
-			const served = author.responseModel ?? "";
-			const needsDate = authors.some((other) =>
-				hasSameId(author, other) && datesDiffer(served, other.responseModel ?? "")
-			);
+			const served = author.responseModel;
+			const needsDate = served &&
+				authors.some((other) => hasSameId(author, other) && datesDiffer(served, other.responseModel ?? ""));
 			return nameOf(author.provider, needsDate ? served : servedModel(author).model);
 		});
 }
@@ -453,8 +452,9 @@ function authorsToName(
 	const { authors = [], last = authors.at(-1) } = history.summaries.get(`${summary.role} ${summary.timestamp}`) ?? {};
 	// A router's choice is not known yet, so assume the model that replied last before the summary. A model that was
 	// reached through a router keeps that assumption. Otherwise its notes would change and its cache would miss.
-	const routed = messages.filter(({ timestamp }) => history.routed.has(timestamp) && timestamp >= summary.timestamp);
-	const isRouted = !recipient || routed.some((m) => isVisibleReply(m, history) && hasSameId(m, recipient));
+	const isRoutedSince = ({ timestamp }: Message) => history.routed.has(timestamp) && timestamp >= summary.timestamp;
+	const isRouted = !recipient ||
+		messages.some((m) => isRoutedSince(m) && isVisibleReply(m, history) && hasSameId(m, recipient));
 	const reader = isRouted ? last : recipient;
 	const models = !reader || authors.some((author) => hasSameId(author, reader)) ? authors : [...authors, reader];
 	const isNoted = (from: Author, to: Author) => !isSameAuthor(from, to) && !silencingGroup({ from, to }, config);
@@ -505,22 +505,27 @@ export function embedNotes(
 	if (!allowsNotes(request, request.length, config)) return request;
 	const messages = history.askedIds.size ? request.map((message) => restoreRequestedId(message, history)) : request;
 	const recipient = recipientOf(selected, history);
-	const handoffsAt = new Map<number, Handoff[]>();
-	for (const handoff of findHandoffs(messages, recipient, history)) {
-		if (!handoffsAt.has(handoff.at)) handoffsAt.set(handoff.at, []);
-		handoffsAt.get(handoff.at)!.push(handoff);
+	// The handoffs that each message carries, by its index. A summary can need a note although it carries none.
+	const carriers = new Map<number, Handoff[]>();
+	if (history.summaries.size) messages.forEach((message, index) => isSummary(message) && carriers.set(index, []));
+	for (const handoff of findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity)) {
+		if (!carriers.has(handoff.at)) carriers.set(handoff.at, []);
+		carriers.get(handoff.at)!.push(handoff);
 	}
 	const namesOf = createNamer();
-	const noted = request.map((message, index) => {
-		if (!isSummary(message) && !handoffsAt.has(index)) return message;
+	let noted: Message[] | undefined;
+	for (const [index, handoffs] of [...carriers].sort(([a], [b]) => a - b)) {
+		const message = request[index]!;
 		const names = isSummary(message) ? namesOf(authorsToName(message, messages, recipient, config, history)) : [];
 		const notes = names.length
 			? [`[Model history: the summary above covers replies authored by ${listNames(names)}.]`]
 			: [];
-		notes.push(...handoffNotes(handoffsAt.get(index) ?? [], config, namesOf));
-		return notes.length ? withNotes(message, notes) : message;
-	});
-	return noted.some((message, index) => message !== request[index]) ? noted : request;
+		notes.push(...handoffNotes(handoffs, config, namesOf));
+		if (!notes.length) continue;
+		noted ??= request.slice();
+		noted[index] = withNotes(message, notes);
+	}
+	return noted ?? request;
 }
 
 // ---- Rules: keeping a note from a router ----
@@ -571,6 +576,7 @@ function withHeldNoteIn(messages: object[], { typed, noted, texts, position }: H
 	// A router may drop old messages. If it or a second copy of this file has rewritten the prompt, an older one with
 	// that text must not get the note.
 	const isRewritten = matches.length !== texts.slice(-prompts.length).filter((text) => text === typed).length;
+	// A router can first send the prompt alone to a classifier, which must not read the note either.
 	const isForClassifier = prompts.length === 1 && texts.length > 1;
 	const prompt = matches.at(position);
 	if (!prompt || isRewritten || isForClassifier) return;
@@ -1237,7 +1243,7 @@ function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: Sessio
 	const isWithheld = withholdsNotes(model, history, ctx.modelRegistry);
 	const noted = isWithheld ? request : embedNotes(request, selected, state.config, history);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
-	const split = selected && history.routers.has(keyOf(selected)) ? holdBackNote(request, noted) : undefined;
+	const split = selected && !recipientOf(selected, history) ? holdBackNote(request, noted) : undefined;
 	state.held = split?.held;
 	return split?.messages ?? noted;
 }
