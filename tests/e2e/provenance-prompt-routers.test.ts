@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, partsWithoutNotes, passed, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE, RELEASES } from "../support/world.ts";
+import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE, releasesFor } from "../support/world.ts";
 
 const OTHERS = [TEST_COMMANDS, fixture("prompt-router.ts")];
 const { on, onBoth, onCurrent, since } = withExtensions(PROVENANCE, ...OTHERS);
@@ -19,8 +19,7 @@ async function startRerouted(world, model, options) {
 }
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
-	// The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
-	on(RELEASES.filter(({ version }) => model !== MISTRAL || version !== "0.74.2"))(
+	on(releasesFor(model))(
 		`a router chooses as on bare pi, and the note reaches ${model} in the right one of many equal texts`,
 		async (world) => {
 			world.write("project/file", "text");

@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { cacheBreaks, notesIn, outline, partsWithoutNotes, passed } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE, RELEASES } from "../support/world.ts";
+import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE, releasesFor } from "../support/world.ts";
 
 const { on, onBoth, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
 const OTHER = "lab/claude-small";
@@ -21,8 +21,7 @@ function shapeOf(request) {
 }
 
 for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
-	// The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
-	on(RELEASES.filter(({ version }) => model !== MISTRAL || version !== "0.74.2"))(
+	on(releasesFor(model))(
 		`every kind of note leaves roles, headers and the other text as they are, on ${model}`,
 		async (world) => {
 			const talk = async (extensions) => {

@@ -21,7 +21,7 @@ export const namesIn = (note) =>
 const requestedId = (reply) => keyOf(reply).replace(/-\d{8}/, "");
 const withoutRepeats = (names) => names.filter((name, index) => name && name !== names[index - 1]);
 const isSwitchNote = (note) => note.includes("Current assistant");
-const isCommand = (message) => COMMANDS.some((word) => textOf(message).startsWith(word));
+export const isCommand = (message) => COMMANDS.some((word) => textOf(message).startsWith(word));
 const isMergedNote = (note) => note.includes("several times");
 
 /**

@@ -43,6 +43,8 @@ export const CHAT = "chat/kimi-big";
 export const GPT = "resp/gpt-big";
 export const GEMINI = "goo/gemini-big";
 export const MISTRAL = "mis/mistral-big";
+/** The Mistral adapter of pi 0.74.2 fails against the test server, without our extensions too. */
+export const releasesFor = (model) => RELEASES.filter(({ version }) => model !== MISTRAL || version !== "0.74.2");
 export const NATIVE = 1_000_000;
 /** A built-in model that is capped by default. It can be selected once ANTHROPIC_API_KEY is set. */
 export const OPUS = "anthropic/claude-opus-4-6";

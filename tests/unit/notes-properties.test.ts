@@ -1,8 +1,8 @@
 // Generated conversations, checked for three things: notes keep a request's shape, are true, and keep the cache.
 import { expect, test } from "bun:test";
 import { embedNotes } from "../../provenance.ts";
-import { COMMANDS, generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
-import { findNoteErrors, namesIn, sentMessages, textOf } from "../support/note-checker.ts";
+import { generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
+import { findNoteErrors, isCommand, namesIn, sentMessages, textOf } from "../support/note-checker.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
 
 const MODELS = ["p/a", "p/b", "q/c"];
@@ -58,7 +58,7 @@ test("a request differs from pi's own only by the notes' text", () => {
 
 test.each([
 	["tool result", ({ role }) => role === "toolResult"],
-	["command", (message) => message.role === "user" && COMMANDS.some((word) => textOf(message).startsWith(word))],
+	["command", (message) => message.role === "user" && isCommand(message)],
 ])("every %s is pi's own", (_, isOfKind) => {
 	const pairs = all.flatMap(({ input, output }) => input.flatMap((m, n) => isOfKind(m) ? [[m, output[n]]] : []));
 	expect(pairs.length).toBeGreaterThan(10_000);
@@ -97,11 +97,11 @@ test("when routers, switches and summaries mix, each request that is not routed 
 });
 
 test("prompting a model again after its failure leaves the notes where they were", () => {
+	// `all` leaves out the requests to a relay that is not known yet, so a reply can lie between two neighbours.
+	const hasReplyBetween = (failed, next) => next.input.slice(failed.input.length).some(({ writer }) => writer);
 	const retries = all.slice(1).map((request, index) => [all[index], request]).filter(([failed, next]) =>
 		!failed.answered && !failed.routed && !next.routed && failed.to === next.to && failed.epoch === next.epoch &&
-		next.input[failed.input.length]?.role === "assistant" && !next.input.slice(failed.input.length).some((m) =>
-			m.writer
-		)
+		next.input[failed.input.length]?.role === "assistant" && !hasReplyBetween(failed, next)
 	);
 	expect(retries.length).toBeGreaterThan(300);
 	expect(retries.filter((pair) => !extendsRequest(...pair)).length).toBe(0);
