@@ -458,6 +458,15 @@ testNotes("adds no note for a reroute within a silent group", "x/auto", [
 	user("a"),
 ], silent(["claude-*"]));
 
+for (const [pattern, notes] of [["chat/*", []], ["chat/auto", [passed("chat/a", "chat/b")]]]) {
+	testNotes(`adds ${notes.length} notes for a gateway's reroute with the silent group ${pattern}`, "chat/auto", [
+		reply("chat/auto", { responseModel: "a" }),
+		reply("chat/auto", { responseModel: "b" }),
+		...notes,
+		user("a"),
+	], silent([pattern]));
+}
+
 testNotes("adds no note for a silent group's model that the server names differently", OPUS, [
 	reply(OPUS),
 	user("a"),
