@@ -750,6 +750,12 @@ function abandonedEntries(session: Session, summary: Pi.BranchSummaryEntry): Pi.
 	return older.filter((entry) => left.has(entry));
 }
 
+/** The entries that the last compaction on `branch` has replaced with its summary. */
+function compactedEntries(branch: Pi.SessionEntry[]): Pi.SessionEntry[] {
+	const last = host.getLatestCompactionEntry(branch as never);
+	return last ? branch.slice(0, branch.findIndex(({ id }) => id === last.id || id === last.firstKeptEntryId)) : [];
+}
+
 /** The authors behind each /tree summary on `branch`, and behind its last compaction, which replaces earlier ones. */
 function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
 	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
@@ -775,9 +781,7 @@ function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Rou
 	const compaction = host.getLatestCompactionEntry(branch as never);
 	for (const entry of branch) {
 		if (entry.type === "branch_summary") add("branchSummary", entry, [entry]);
-		if (entry !== compaction) continue;
-		const firstKept = branch.findIndex((other) => other === entry || other.id === entry.firstKeptEntryId);
-		add("compactionSummary", entry, branch.slice(0, firstKept));
+		if (entry === compaction) add("compactionSummary", entry, compactedEntries(branch));
 	}
 	return summaries;
 }
@@ -837,13 +841,14 @@ function jsonPieces(value: unknown): string[] {
 }
 
 /**
- * Whether a handoff has a note. The last request held the messages up to index `requestedUpTo`. Nothing records whether
- * this file was loaded then, so this never says that a note was sent.
+ * Whether a handoff is among those that are `noted` in the next request. The last request held the messages up to index
+ * `requestedUpTo`. Nothing records whether this file was loaded then, so this never says that a note was sent.
  */
-function describeNote(handoff: Handoff | undefined, requestedUpTo: number, config: Config): string[] {
+function describeNote(handoff: Handoff | undefined, noted: Handoff[], requestedUpTo: number, config: Config): string[] {
 	if (!handoff) return [];
 	const group = silencingGroup(handoff, config);
 	if (group) return ["note silenced by ", ...jsonPieces(group)];
+	if (!noted.includes(handoff)) return ["in the summary"];
 	if (!handoff.reply) return ["note will be sent"];
 	return [handoff.at <= requestedUpTo ? "gets a note" : "note will be sent with the next prompt"];
 }
@@ -867,14 +872,15 @@ function describeReplies(
 	isWithheld: boolean,
 	namesOf: Namer,
 ): string[] {
-	const messages = history.branch.flatMap((entry): Message[] => {
-		if (entry.type === "custom_message") return [{ ...entry, role: "custom", timestamp: 0 }];
-		return entry.type === "message" ? [restoreRequestedId(entry.message, history)] : [];
-	});
+	const restore = (message: Message) => restoreRequestedId(message, history);
+	const kept = host.buildSessionContext(history.branch as never).messages as Message[];
 	// An imaginary next prompt reveals a switch that no request has followed yet. That handoff has no reply.
-	const withNextPrompt = messages.concat({ role: "user", content: "next", timestamp: 0 });
-	const handoffs = findHandoffs(withNextPrompt, recipientOf(selected, history), history);
-	const handoffByReply = new Map(handoffs.map((handoff) => [handoff.reply, handoff]));
+	const request = kept.map(restore).concat({ role: "user", content: "next", timestamp: 0 });
+	const compacted = compactedEntries(history.branch).flatMap((e) => e.type === "message" ? restore(e.message) : []);
+	const messages = compacted.concat(request);
+	const handoffsIn = (list: Message[]) => findHandoffs(list, recipientOf(selected, history), history);
+	const noted = handoffsIn(request).filter((handoff) => !silencingGroup(handoff, config));
+	const handoffByReply = new Map([...handoffsIn(messages), ...noted].map((handoff) => [handoff.reply, handoff]));
 	const ranges = replyRanges(messages.filter((message) => isVisibleReply(message, history)), handoffByReply);
 	const listed = ranges.slice(-MAX_LISTED_RANGES);
 	const names = namesOf(listed.map(({ reply }) => reply).filter(hasAuthor));
@@ -887,21 +893,24 @@ function describeReplies(
 	if (next) rows.push({ range: "next", name: namesOf([next.to])[0]!, handoff: next });
 	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
 	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
-	const requestedUpTo = messages.findLastIndex(({ role }, end) =>
-		role === "assistant" && allowsNotes(messages, end, config)
-	);
+	const requestedUpTo = request.findLastIndex(({ role }, n) => role === "assistant" && allowsNotes(request, n, config));
 	const unlisted = ranges.length - MAX_LISTED_RANGES;
 	return [
 		ranges.length ? "who wrote this branch" : "no replies on this branch yet",
 		...unlisted > 0 ? [`  (${unlisted} earlier ranges of replies are not listed)`] : [],
 		...rows.map(({ range, name, handoff }) => {
-			const note = handoff && isWithheld ? ["note withheld"] : describeNote(handoff, requestedUpTo, config);
+			const note = handoff && isWithheld ? ["note withheld"] : describeNote(handoff, noted, requestedUpTo, config);
 			return wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...note]);
 		}),
 	];
 }
 
-function describeBranch(selected: Author | undefined, config: Config, history: History, isWithheld: boolean): string {
+export function describeBranch(
+	selected: Author | undefined,
+	config: Config,
+	history: History,
+	isWithheld: boolean,
+): string {
 	const { silentModelGroups: groups, notesInToolLoops: loops } = config;
 	const namesOf = createNamer();
 	const replies = describeReplies(selected, config, history, isWithheld, namesOf);

@@ -1,9 +1,9 @@
 // What /provenance shows.
 import { expect } from "bun:test";
 import { switchTo, takeSteps, withExtensions } from "../support/e2e.ts";
-import { notesIn } from "../support/notes.ts";
+import { covers, notesIn, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
+import { CHAT, CLAUDE, fixture, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(PROVENANCE);
 
@@ -16,7 +16,7 @@ onBoth("/provenance shows who wrote which replies and the config, and sends none
 	expect((await pi.command("/provenance")).split("\n")).toEqual([
 		"provenance: who wrote this branch",
 		"  replies 1-2  lab/claude-big",
-		"  reply 3      resp/gpt-big    gets a note",
+		"  reply 3      resp/gpt-big    in the summary",
 		'  reply 4      chat/kimi-big   note silenced by ["gpt-*","kimi-*"]',
 		"  next         goo/gemini-big  note will be sent",
 		"  the compaction summary covers lab/claude-big and resp/gpt-big",
@@ -25,7 +25,48 @@ onBoth("/provenance shows who wrote which replies and the config, and sends none
 		"  notesInToolLoops   true (default)",
 	]);
 	await pi.prompt("five");
+	expect(notesIn(world.lastRequest)).toEqual([covers(`${CLAUDE} and ${GPT}`), selected(CHAT, GEMINI)]);
 	expect(world.lastRequest.raw).not.toContain("who wrote");
+});
+
+onBoth("after /compact, /provenance promises a note only for the handoffs that pi has kept", async (world) => {
+	const pi = await world.start();
+	await takeSteps(pi, "one", switchTo(GPT), filler(25_000, "two"), switchTo(CHAT), "three");
+	await pi.send("compact");
+	expect((await pi.command("/provenance")).split("\n").slice(1, 4)).toEqual([
+		"  reply 1  lab/claude-big",
+		"  reply 2  resp/gpt-big    in the summary",
+		"  reply 3  chat/kimi-big   gets a note",
+	]);
+	await pi.prompt("four");
+	expect(notesIn(world.lastRequest)).toEqual([covers(CLAUDE), selected(GPT, CHAT)]);
+});
+
+// An older pi cannot compact while the last tool result exceeds `keepRecentTokens`.
+since("0.86.0")(
+	"if a tool loop compacts while its note waits, /provenance does not promise that note",
+	async (world) => {
+		world.settings({ compaction: { reserveTokens: 970_000, keepRecentTokens: 5000 } });
+		const pi = await world.start();
+		world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
+		world.server.script.push(...Array(3).fill(world.readStep(10_000)));
+		await pi.prompt("one");
+		expect(await pi.command("/provenance")).toContain(`replies 2-5  ${GPT}    in the summary\n`);
+		await pi.prompt("two");
+		expect(notesIn(world.lastRequest)).toEqual([covers(`${CLAUDE} and ${GPT}`)]);
+	},
+);
+
+since("0.87.0")("/provenance follows an extension that removes or edits replies", async (world) => {
+	const env = { PRUNE: "the second reply, and the text of the third" };
+	const pi = await world.start({ also: [fixture("pruner.ts")], env });
+	await takeSteps(pi, "one", switchTo(GPT), "two", switchTo(CHAT), "three");
+	expect((await pi.command("/provenance")).split("\n").slice(1, -2)).toEqual([
+		"  reply 1  lab/claude-big",
+		"  reply 2  chat/kimi-big   gets a note",
+	]);
+	await pi.prompt("four");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, CHAT)]);
 });
 
 onCurrent("/provenance fits 80 columns with real ids and the README's config", async (world) => {

@@ -22,6 +22,7 @@ export const COMMANDS = ["/force-model", "$fm"];
  *
  *   to, routed, answered   The model that it reached, whether a router chose it, and whether it got a usable reply
  *   input, args, output    What embedNotes took and returned
+ *   status                 If the request is for a prompt that is no command: the arguments for /provenance before it
  *   epoch                  A number that rises whenever pi rewrites the conversation with a summary
  *   hidden                 By summary text, the true authors behind that summary
  *
@@ -58,18 +59,22 @@ export function generateRequests(seed, models, selectable, options = {}) {
 		return { ...build(to), responseModel: alias ?? fallback, writer, routed };
 	}
 
-	function send() {
+	function readArgs() {
+		history = readHistory(session, runtime, history);
+		return [selected === ROUTER ? undefined : author(selected), DEFAULTS, history];
+	}
+
+	function send(status) {
 		const routed = selected === ROUTER || selected === RELAY;
 		if (chance(30)) routedTo = pick(models);
 		const to = routed ? routedTo : selected;
 		const input = session.buildSessionContext().messages;
-		history = readHistory(session, runtime, history);
-		const args = [selected === ROUTER ? undefined : author(selected), DEFAULTS, history];
+		const args = readArgs();
 		const output = embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
 		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.
 		const isExempt = selected === RELAY && !isRelayKnown;
-		if (!isExempt) requests.push({ to, routed, input, args, output, epoch, hidden, answered: !!answer.writer });
+		if (!isExempt) requests.push({ to, routed, input, args, output, status, epoch, hidden, answered: !!answer.writer });
 		if (isExempt && answer.writer) isRelayKnown = true;
 		const switchesMeanwhile = chance(15);
 		if (switchesMeanwhile || (answer.writer && !frozenClock)) tick();
@@ -78,10 +83,12 @@ export function generateRequests(seed, models, selectable, options = {}) {
 	}
 
 	function run() {
+		const before = readArgs();
 		if (chance(15)) session.appendCustomMessageEntry("other", `text ${++serial}`, true);
 		else append(prompt);
-		for (;;) {
-			const [{ stopReason }, id] = send();
+		const isPlainPrompt = session.getLeafEntry().message?.content[0].text.startsWith("text");
+		for (let status = isPlainPrompt ? before : undefined;; status = undefined) {
+			const [{ stopReason }, id] = send(status);
 			if (stopReason === "stop" || (stopReason === "error" && chance(50))) return;
 			if (stopReason === "error") session.appendContextEdit(id, null);
 			else append(result), append(result);

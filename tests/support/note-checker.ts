@@ -18,9 +18,12 @@ export const sentMessages = (messages) => convertToLlm(messages).filter((m) => m
 export const namesIn = (note) =>
 	note.match(/\w+\/(Vendor\/)?[\w-]+/g).map((name) => name.replace(/Vendor\/|-\d{8}/g, ""));
 
+export const handoffNotesIn = (message) =>
+	(textOf(message).match(NOTE) ?? []).filter((note) => note.startsWith("[Model handoff"));
+
 const requestedId = (reply) => keyOf(reply).replace(/-\d{8}/, "");
 const withoutRepeats = (names) => names.filter((name, index) => name && name !== names[index - 1]);
-const isSwitchNote = (note) => note.includes("Current assistant");
+export const isSwitchNote = (note) => note.includes("Current assistant");
 export const isCommand = (message) => COMMANDS.some((word) => textOf(message).startsWith(word));
 const isMergedNote = (note) => note.includes("several times");
 
@@ -40,7 +43,7 @@ function readCheckpoints(output) {
 	let replies = [];
 	for (const message of sentMessages(output)) {
 		if (message.writer) replies.push(message);
-		const notes = (textOf(message).match(NOTE) ?? []).filter((note) => note.startsWith("[Model handoff"));
+		const notes = handoffNotesIn(message);
 		// convertToLlm keeps the user's own message objects, and makes new ones for summaries and extensions' messages.
 		const isUserPrompt = message.role === "user" && output.includes(message) && !isCommand(message);
 		if (!isUserPrompt && !notes.length) continue;
