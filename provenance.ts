@@ -354,7 +354,7 @@ function restoreRequestedId(message: Message, { askedIds }: Pick<History, "asked
 // ---- Rules: which notes a request gets ----
 
 const MAX_NAMED_AUTHORS = 4;
-/** If a turn has more reroutes than this, they share one note. */
+/** If more reroutes than this wait for one prompt, they share one note. */
 const MAX_SEPARATE_REROUTES = 2;
 
 /** Gives the names for the authors in one note. */
@@ -382,24 +382,33 @@ function createNamer(): Namer {
 		});
 }
 
-function handoffText({ kind, from, to }: Handoff, namesOf: Namer): string {
+/** The replies of the turn before index `end`: those since the last user's or extension's message that got any. */
+function previousTurn(messages: Message[], end: number, history: History): Reply[] {
+	const replies: Reply[] = [];
+	for (let index = end - 1; index >= 0; index--) {
+		const message = messages[index]!;
+		if (isVisibleReply(message, history)) replies.push(message);
+		else if (replies.length && (message.role === "user" || message.role === "custom")) break;
+	}
+	return replies;
+}
+
+function handoffText({ kind, from, to, reply }: Handoff, turn: Reply[], namesOf: Namer): string {
 	const [earlier, later] = namesOf([from, to]);
-	if (kind === "passed") {
-		return `[Model handoff: during the previous turn, replies passed from ${earlier} to ${later}.]`;
-	}
-	if (kind === "answered") {
-		return `[Model handoff: during the previous turn, requests for ${earlier} were answered by ${later}.]`;
-	}
+	const when = turn.includes(reply!) ? "during the previous turn" : "in an earlier turn";
+	if (kind === "passed") return `[Model handoff: ${when}, replies passed from ${earlier} to ${later}.]`;
+	if (kind === "answered") return `[Model handoff: ${when}, requests for ${earlier} were answered by ${later}.]`;
 	const where = kind === "selected" ? "was selected before the following user message" : "continues from here";
 	return `[Model handoff: previous assistant reply was authored by ${earlier}. ` +
 		`Current assistant model ${later} ${where}.]`;
 }
 
-function mergedText(reroutes: Handoff[], namesOf: Namer): string {
+function mergedText(reroutes: Handoff[], turn: Reply[], namesOf: Namer): string {
 	// In an "answered" handoff, `from` was only requested and wrote nothing.
 	const authors = reroutes.flatMap(({ kind, from, to }) => kind === "answered" ? [to] : [from, to]);
 	const names = namesOf([...distinctAuthors(authors), authors.at(-1)!]);
-	return "[Model handoff: during the previous turn, replies passed several times between " +
+	const when = turn.includes(reroutes[0]!.reply!) ? "during the previous turn" : "in earlier turns";
+	return `[Model handoff: ${when}, replies passed several times between ` +
 		`${listNames(names.slice(0, -1))}. The last was authored by ${names.at(-1)}.]`;
 }
 
@@ -429,13 +438,13 @@ function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, confi
 	return group ?? (cause && silencingGroup(cause, config));
 }
 
-/** The notes for the handoffs that one message carries: first the previous turn's reroutes, then any switch. */
-function handoffNotes(handoffs: Handoff[], config: Config, namesOf: Namer): string[] {
-	const textOf = (handoff: Handoff) => handoffText(handoff, namesOf);
+/** The notes for the handoffs that one message carries: first the reroutes, then any switch. See `previousTurn`. */
+function handoffNotes(handoffs: Handoff[], turn: Reply[], config: Config, namesOf: Namer): string[] {
+	const textOf = (handoff: Handoff) => handoffText(handoff, turn, namesOf);
 	const unsilenced = handoffs.filter((handoff) => !silencingGroup(handoff, config));
 	const switches = unsilenced.filter(isSwitch);
 	if (unsilenced.length - switches.length <= MAX_SEPARATE_REROUTES) return unsilenced.map(textOf);
-	return [mergedText(handoffs.filter((handoff) => !isSwitch(handoff)), namesOf), ...switches.map(textOf)];
+	return [mergedText(handoffs.filter((handoff) => !isSwitch(handoff)), turn, namesOf), ...switches.map(textOf)];
 }
 
 /**
@@ -520,7 +529,7 @@ export function embedNotes(
 		const notes = names.length
 			? [`[Model history: the summary above covers replies authored by ${listNames(names)}.]`]
 			: [];
-		notes.push(...handoffNotes(handoffs, config, namesOf));
+		notes.push(...handoffNotes(handoffs, previousTurn(messages, index, history), config, namesOf));
 		if (!notes.length) continue;
 		noted ??= request.slice();
 		noted[index] = withNotes(message, notes);

@@ -2,7 +2,16 @@
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
-import { cacheBreaks, continues, notesIn, outline, passed, promptAcrossSwitch, selected } from "../support/notes.ts";
+import {
+	cacheBreaks,
+	continues,
+	earlier,
+	notesIn,
+	outline,
+	passed,
+	promptAcrossSwitch,
+	selected,
+} from "../support/notes.ts";
 import { CHAT, CLAUDE, GEMINI, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(PROVENANCE, TEST_COMMANDS);
@@ -99,6 +108,13 @@ for (const command of ["/force-model opus", "$fm opus"]) {
 		expect(cacheBreaks(world.turns)).toEqual([]);
 	});
 }
+
+onBoth("a note that has waited past several commands says that the handoff was in an earlier turn", async (world) => {
+	await takeSteps(await world.start(), "one", switchTo(CHAT), ...Array(3).fill("/no_think go"), "two", "three");
+	expect(outline(world.lastRequest).slice(-4)).toEqual([earlier(passed(CLAUDE, CHAT)), "two", "assistant", "three"]);
+	expect(world.turns.map((request) => notesIn(request).length)).toEqual([0, 0, 0, 0, 1, 1]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
 
 onBoth("a turn that an extension starts gets the note before its message", async (world) => {
 	await takeSteps(await world.start(), "one", switchTo(GPT), "/do-turn job done", "two");

@@ -34,6 +34,7 @@ const isMergedNote = (note) => note.includes("several times");
  *   notes, isUserPrompt   The handoff notes in that message, and whether the user typed it
  *   lastNamed             The model that the previous note named last, if there was a note
  *   trueAuthors           That model, and then the true authors of the replies since that note, without repeats
+ *   turnsAgo              For each change in `trueAuthors`, how many turns ago it was. 1 is the previous turn
  *
  * It also returns the last model that any note named, and the replies after that note.
  */
@@ -41,14 +42,21 @@ function readCheckpoints(output) {
 	const checkpoints = [];
 	let lastNamed;
 	let replies = [];
+	// A turn begins with a reply that follows a user message, as the model sees the request.
+	let [turn, isPrompted] = [0, false];
+	const turnOf = new Map();
 	for (const message of sentMessages(output)) {
-		if (message.writer) replies.push(message);
+		if (message.writer && isPrompted) [turn, isPrompted] = [turn + 1, false];
+		if (message.writer) replies.push(message), turnOf.set(message, turn);
+		if (message.role === "user") isPrompted = true;
 		const notes = handoffNotesIn(message);
 		// convertToLlm keeps the user's own message objects, and makes new ones for summaries and extensions' messages.
 		const isUserPrompt = message.role === "user" && output.includes(message) && !isCommand(message);
 		if (!isUserPrompt && !notes.length) continue;
 		const trueAuthors = withoutRepeats([lastNamed, ...replies.map((reply) => reply.writer)]);
-		checkpoints.push({ notes, isUserPrompt, lastNamed, trueAuthors });
+		const takeovers = replies.filter(({ writer }, n) => writer !== (replies[n - 1]?.writer ?? lastNamed ?? writer));
+		const turnsAgo = takeovers.map((reply) => turn - turnOf.get(reply) + 1);
+		checkpoints.push({ notes, isUserPrompt, lastNamed, trueAuthors, turnsAgo });
 		if (!notes.length) continue;
 		lastNamed = namesIn(notes.at(-1)).at(-1);
 		replies = [];
@@ -94,6 +102,14 @@ function* checkWording({ notes, isUserPrompt }, output) {
 	if (notes.at(-1).includes("user message") && !isUserPrompt) yield "no user message follows a note that says so";
 }
 
+/** A note says "during the previous turn" exactly if its reroute was then. A merged note goes by its first reroute. */
+function* checkTime({ notes, turnsAgo }) {
+	for (const [index, note] of notes.filter((note) => !isSwitchNote(note)).entries()) {
+		const words = turnsAgo[index] === 1 ? /during the previous turn/ : /in (an )?earlier turn/;
+		if (!words.test(note)) yield `the reroute was ${turnsAgo[index]} turns ago, but its note is ${note}`;
+	}
+}
+
 /** Whether a prompt that is no command, or a summary, comes after the reply `previous` and before the next reply. */
 function hasPlaceForNote(output, previous) {
 	const later = sentMessages(output.slice(output.indexOf(previous) + 1));
@@ -121,7 +137,7 @@ export function findNoteErrors(request) {
 	const errors = checkpoints.flatMap((checkpoint) => {
 		if (!checkpoint.notes.length) return [...checkPromptWithoutNotes(checkpoint)];
 		const checkAuthors = isMergedNote(checkpoint.notes[0]) ? checkMergedNote : checkSeparateNotes;
-		return [...checkAuthors(checkpoint), ...checkWording(checkpoint, request.output)];
+		return [...checkAuthors(checkpoint), ...checkWording(checkpoint, request.output), ...checkTime(checkpoint)];
 	});
 	return [...errors, ...checkNoSwitchIsMissing(request, lastNamed, unnotedReplies)];
 }

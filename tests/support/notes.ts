@@ -12,6 +12,9 @@ export const answered = (asked, by) =>
 	`[Model handoff: during the previous turn, requests for ${asked} were answered by ${by}.]`;
 export const several = (authors, last) =>
 	`[Model handoff: during the previous turn, replies passed several times between ${authors}. The last was authored by ${last}.]`;
+/** One of the three notes above, for a handoff that is older than the previous turn. */
+export const earlier = (note) =>
+	note.replace("during the previous turn", note.includes("several times") ? "in earlier turns" : "in an earlier turn");
 export const covers = (authors) => `[Model history: the summary above covers replies authored by ${authors}.]`;
 
 export const NOTE = /\[Model (?:handoff|history):.*?\.\]/g;

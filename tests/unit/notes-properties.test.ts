@@ -46,6 +46,9 @@ test("the generator reaches every kind of note, in every kind of message", () =>
 	for (const kind of ["were answered by", "several times"]) {
 		expect(carriers.filter((line) => line.includes(kind)).length).toBeGreaterThan(300);
 	}
+	for (const kind of ["earlier turn, replies", "earlier turn, requests", "earlier turns"]) {
+		expect(carriers.filter((line) => line.includes(kind)).length, kind).toBeGreaterThan(100);
+	}
 });
 
 test("a request differs from pi's own only by the notes' text", () => {

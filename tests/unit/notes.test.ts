@@ -1,7 +1,7 @@
 // Which notes a conversation gets. Each case lists its messages, with the expected notes as strings among them.
 import { expect, test } from "bun:test";
 import { author, call, custom, empty, failure, reply, result, user } from "../support/messages.ts";
-import { answered, continues, covers, passed, selected, several } from "../support/notes.ts";
+import { answered, continues, covers, earlier, passed, selected, several } from "../support/notes.ts";
 import { notedRequest } from "../support/rules.ts";
 
 const GPT = "openai/gpt-5.5";
@@ -102,10 +102,41 @@ for (const command of ["/force-model opus", "$fm opus", "/status", " /rf+\nGood"
 		reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
 		user(command),
 		reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
-		passed(GPT, SONNET),
+		earlier(passed(GPT, SONNET)),
 		user("a"),
 	]);
 }
+testNotes("says of each note in one prompt whether its handoff was in the previous turn", SONNET, [
+	reply(GPT),
+	user("/no_think a"),
+	reply(OPUS),
+	user("/no_think b"),
+	call(SONNET),
+	result(),
+	reply(SONNET),
+	earlier(passed(GPT, OPUS)),
+	passed(OPUS, SONNET),
+	user("c"),
+]);
+testNotes("says that a fallback after a switch was in an earlier turn", OPUS, [
+	reply(GPT),
+	selected(GPT, OPUS),
+	user("a"),
+	reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
+	user("/no_think b"),
+	reply(OPUS, { responseModel: "claude-sonnet-4-6" }),
+	earlier(answered(OPUS, SONNET)),
+	user("c"),
+]);
+testNotes("counts no turn for a command that got no reply", OPUS, [
+	call(GPT),
+	result(),
+	reply(OPUS),
+	user("/no_think a"),
+	failure(OPUS),
+	passed(GPT, OPUS),
+	user("b"),
+]);
 for (const prompt of ["/usr/bin/env is missing", "$5 is too much", "$ ls", "// a comment", "Try /force-model"]) {
 	testNotes(`takes ${JSON.stringify(prompt)} for no command`, OPUS, [reply(GPT), selected(GPT, OPUS), user(prompt)]);
 }
@@ -367,6 +398,14 @@ testNotes("merges more than two reroutes into one note, before a switch's note",
 	several("gate/a, gate/b and gate/c", "gate/b"),
 	selected("gate/b", GPT),
 	user("Next"),
+]);
+
+testNotes("says that a merged note's reroutes were in earlier turns if the first one was", "gate/auto", [
+	...gateway("a", "b"),
+	user("/no_think a"),
+	...gateway("a", "b"),
+	earlier(several("gate/a and gate/b", "gate/b")),
+	user("b"),
 ]);
 
 testNotes("leaves a requested model that wrote nothing out of a merged note", "gate/auto", [
