@@ -199,9 +199,26 @@ function firstText(content: Content): string {
 /** A first word such as /force-model or $fm. A gateway can take it for a command, unless a note stands before it. */
 const COMMAND = /^\s*[/$][a-z][\w:+-]*(\s|$)/i;
 
-/** Whether this is a prompt that can carry a note: one from the user ("user"), or from an extension ("custom"). */
-function takesNote(message: Message, role: "user" | "custom"): boolean {
-	return message.role === role && hasContent(message) && !COMMAND.test(firstText(message.content));
+/**
+ * Whether an extension's message at `index` starts a turn: it is the first after a reply, and no user's message joins
+ * it. Any other may be request-only, and then gone from the next request. Only its position can tell, since pi 0.73.1
+ * has not yet stored the message that starts a turn when the context hooks run.
+ */
+function startsTurn(messages: Message[], index: number): boolean {
+	function nearest(step: number, roles: string[]): string | undefined {
+		let at = index + step;
+		while (messages[at] && !roles.includes(messages[at]!.role)) at += step;
+		return messages[at]?.role;
+	}
+	const before = nearest(-1, ["assistant", "user", "custom", "toolResult"]);
+	return before === "assistant" && nearest(1, ["assistant", "user"]) !== "user";
+}
+
+/** Whether the message at `index` is a prompt, the user's or an extension's, that can carry a note. */
+function takesNote(messages: Message[], index: number): boolean {
+	const message = messages[index]!;
+	const isPrompt = message.role === "user" || (message.role === "custom" && startsTurn(messages, index));
+	return isPrompt && hasContent(message) && !COMMAND.test(firstText(message.content));
 }
 
 function isSummary(message: Message): message is Extract<Message, { summary: string }> {
@@ -237,7 +254,7 @@ interface Handoff {
 	 * reply, so its note is sent with the next prompt.
 	 *
 	 *   selected    A switch before a user message
-	 *   continues   A switch before an extension's message, or after a summary
+	 *   continues   A switch before an extension's prompt, or after a summary
 	 *   passed      A reroute between two replies, or a switch whose request had no message to carry a note
 	 *   answered    The first reply after a switch came from another model than the requested one
 	 */
@@ -258,7 +275,7 @@ function isSwitch({ kind }: Handoff): boolean {
 
 /**
  * The switch to `to`, if there was one, in the request that holds the messages before index `end`. Its note goes into
- * the user's message, or else an extension's message, or else a summary. A tool result never carries it, since a model
+ * the user's message, or else an extension's prompt, or else a summary. A tool result never carries it, since a model
  * would take the note for the tool's output. With no carrier, `findReroute` finds the handoff once `to` has replied.
  */
 function findSwitch(messages: Message[], end: number, from: Author, to: Author, history: History): Handoff | undefined {
@@ -271,9 +288,10 @@ function findSwitch(messages: Message[], end: number, from: Author, to: Author, 
 		const next = messages[stop];
 		if (stop < end && !(next?.role === "assistant" && hasSameId(next, to))) continue;
 		const sent = messages.slice(start, stop);
-		const user = sent.findIndex((message) => takesNote(message, "user"));
+		const promptBy = (role: string) => sent.findIndex((m, n) => m.role === role && takesNote(messages, start + n));
+		const user = promptBy("user");
 		if (user >= 0) return { kind: "selected", from, to, at: start + user, reply };
-		const custom = sent.findIndex((message) => takesNote(message, "custom"));
+		const custom = promptBy("custom");
 		const other = custom >= 0 ? custom : sent.findLastIndex(isSummary);
 		if (other >= 0) return { kind: "continues", from, to, at: start + other, reply };
 	}
@@ -312,7 +330,7 @@ function findHandoffs(messages: Message[], recipient: Author | undefined, histor
 	let from: Reply | undefined;
 	for (let index = 0; index < messages.length; index++) {
 		const message = messages[index]!;
-		while (awaitingPrompt.length && takesNote(message, "user")) awaitingPrompt.pop()!.at = index;
+		while (awaitingPrompt.length && takesNote(messages, index)) awaitingPrompt.pop()!.at = index;
 		if (message.role !== "assistant") continue;
 		const isUnchanged = from && hasSameId(from, message) &&
 			(from.responseModel === message.responseModel || hasKeepAliveName(message));
@@ -568,9 +586,9 @@ function promptTexts(messages: Message[]): string[] {
 	);
 }
 
-/** Takes the last note out of the `noted` form of `request` again, unless a newer prompt from the user follows it. */
+/** Takes the last note out of the `noted` form of `request` again, unless a newer prompt follows it. */
 export function holdBackNote(request: Message[], noted: Message[]): { messages: Message[]; held?: HeldNote } {
-	const index = noted.findLastIndex((message, n) => message !== request[n] || message.role === "user");
+	const index = noted.findLastIndex((m, n) => m !== request[n] || m.role === "user" || takesNote(request, n));
 	if (noted[index] === request[index]) return { messages: noted };
 	const messages = noted.with(index, request[index]!);
 	const [typed = "", ...later] = promptTexts(request.slice(index));

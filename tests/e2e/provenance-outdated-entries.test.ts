@@ -1,7 +1,7 @@
 // pi's model_change entries can name a model that is no longer selected. That must not make it look like a router.
 import { expect } from "bun:test";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
-import { cacheBreaks, continues, notesIn, outline, passed, selected } from "../support/notes.ts";
+import { cacheBreaks, notesIn, outline, passed, selected } from "../support/notes.ts";
 import { CHAT, CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, before } = withExtensions(PROVENANCE, TEST_COMMANDS, fixture("sender.ts"));
@@ -80,7 +80,8 @@ before("0.80.3")("a run that a follow-up prolongs does not make the new model a 
 /** A server step that calls the tool of last-tool.ts, which ends the run. */
 const LAST_CALL = { call: { name: "finish", args: {} } };
 
-for (const [start, prompt, note] of [["the user", "two", selected], ["an extension", "/do-turn two", continues]]) {
+// An extension's message after a tool result carries no note, so that one waits for the next prompt.
+for (const [start, prompt, note] of [["the user", "two", selected], ["an extension", "/do-turn two", passed]]) {
 	onBoth(
 		`a switch after a run that ends on a tool call makes no router, if ${start} starts the next run`,
 		async (world) => {

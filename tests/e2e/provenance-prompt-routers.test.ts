@@ -79,3 +79,17 @@ onCurrent("a provider with its own stream that is no router gets its note withou
 	await takeSteps(pi, "one", switchTo(OWN), "two", "three");
 	expect(world.turns.map(notesIn)).toEqual([[], [selected(CLAUDE, OWN)], [selected(CLAUDE, OWN)]]);
 });
+
+onBoth("a router reads no note in an extension's turn, and the model that it chooses gets it", async (world) => {
+	const pi = await startRerouted(world, CHAT);
+	await pi.prompt("/do-turn job", "/do-turn again");
+	expect(JSON.stringify(await readPrompts(pi))).not.toContain("[Model");
+	expect(outline(world.turns[2]).slice(-2)).toEqual([passed(SMALL, CHAT), "job"]);
+	expect(cacheBreaks(world.turns)).toEqual([]);
+});
+
+onBoth("behind a router that does not pass its options on, an extension's second turn has the note", async (world) => {
+	const pi = await startRerouted(world, CHAT);
+	await pi.prompt("/reader without its options", "/do-turn job", "/do-turn again");
+	expect(world.answered.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
+});

@@ -9,7 +9,9 @@ import { filler, tokensOf } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE, PROVENANCE, World } from "../support/world.ts";
 
-const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts", "payload-editor.ts"].map(fixture);
+const OTHERS = ["run-starter.ts", "window-compactor.ts", "model-keeper.ts", "payload-editor.ts", "goal-keeper.ts"].map(
+	fixture,
+);
 /** This one loads before ours, so that it selects its model before the cap has started. */
 const STORER = fixture("model-storer.ts");
 const { since } = withExtensions(STORER, PROVENANCE, CONTEXT_CAP, ...OTHERS);
@@ -75,6 +77,11 @@ const STEPS = {
 	},
 	"a gateway's command": ({ pi }) => pi.prompt("/force-model opus"),
 	"an extension that replaces the payload": ({ pi }) => pi.prompt("/edit-payload", "go on"),
+	"a request-only message, in a tool loop and in an extension's turn": async (side, size) => {
+		await side.pi.prompt("/toggle-goal");
+		await run(side, side.world.readStep(size));
+		await side.pi.prompt("/start-turn job", "/toggle-goal");
+	},
 	"a small skill": ({ pi }) => pi.prompt("/skill:small"),
 	"an extension's turn": ({ pi }) => pi.prompt("/start-turn job"),
 	"a message from agent_before_settle": async (side, size) => {

@@ -14,6 +14,16 @@ export const RELAY = "relay/auto";
 export const COMMANDS = ["/force-model", "$fm"];
 
 /**
+ * What embedNotes makes of `input` if a request-only message follows it. Its extension keeps that message out of the
+ * cached prefix, but can do so only if it finds the message unchanged. So only a changed one is part of the result.
+ */
+function embedBeside(requestOnly, input, args) {
+	const request = [...input, requestOnly];
+	const output = embedNotes(request, ...args);
+	return output === request ? input : output.filter((message) => message !== requestOnly);
+}
+
+/**
  * Generates one conversation of 12 runs, and returns its requests. The user selects among `selectable`, and routers
  * choose among `models`.
  *
@@ -21,7 +31,8 @@ export const COMMANDS = ["/force-model", "$fm"];
  * router chose it. Each request has:
  *
  *   to, routed, answered   The model that it reached, whether a router chose it, and whether it got a usable reply
- *   input, args, output    What embedNotes took and returned
+ *   input, args, output    What embedNotes took and returned, without `requestOnly` if that came back unchanged
+ *   requestOnly            In every third conversation, the message with which an extension ends each request
  *   status                 If the request is for a prompt that is no command: the arguments for /provenance before it
  *   epoch                  A number that rises whenever pi rewrites the conversation with a summary
  *   hidden                 By summary text, the true authors behind that summary
@@ -70,11 +81,14 @@ export function generateRequests(seed, models, selectable, options = {}) {
 		const to = routed ? routedTo : selected;
 		const input = session.buildSessionContext().messages;
 		const args = readArgs();
-		const output = embedNotes(input, ...args);
+		const requestOnly = seed % 3 === 0 ? custom(`goal ${++serial}`) : undefined;
+		const output = requestOnly ? embedBeside(requestOnly, input, args) : embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
 		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.
 		const isExempt = selected === RELAY && !isRelayKnown;
-		if (!isExempt) requests.push({ to, routed, input, args, output, status, epoch, hidden, answered: !!answer.writer });
+		if (!isExempt) {
+			requests.push({ to, routed, input, args, output, requestOnly, status, epoch, hidden, answered: !!answer.writer });
+		}
 		if (isExempt && answer.writer) isRelayKnown = true;
 		const switchesMeanwhile = chance(15);
 		if (switchesMeanwhile || (answer.writer && !frozenClock)) tick();

@@ -27,9 +27,20 @@ export const isSwitchNote = (note) => note.includes("Current assistant");
 export const isCommand = (message) => COMMANDS.some((word) => textOf(message).startsWith(word));
 const isMergedNote = (note) => note.includes("several times");
 
+/** The extensions' messages that start a turn: each is the first after a reply, and no user's message joins it. */
+function turnStarters(output) {
+	const roles = output.map(({ role }) => role.endsWith("Summary") ? "s" : role[0]).join("");
+	return [...roles.matchAll(/(?<=as*)c(?![^a]*u)/g)].map(({ index }) => output[index]);
+}
+
+/** The texts of the messages that must carry the notes that are due. A summary needs to carry only a switch's note. */
+function promptTexts(output) {
+	const prompts = output.filter((message) => message.role === "user" && !isCommand(message));
+	return new Set([...prompts, ...turnStarters(output)].map(textOf));
+}
+
 /**
- * Reads a request from the top, and returns a checkpoint for each message that has notes, or is a user's prompt and
- * no command:
+ * Reads a request from the top, and returns a checkpoint for each message that has notes, or is among `promptTexts`:
  *
  *   notes, isUserPrompt   The handoff notes in that message, and whether the user typed it
  *   lastNamed             The model that the previous note named last, if there was a note
@@ -40,6 +51,7 @@ const isMergedNote = (note) => note.includes("several times");
  */
 function readCheckpoints(output) {
 	const checkpoints = [];
+	const prompts = promptTexts(output);
 	let lastNamed;
 	let replies = [];
 	// A turn begins with a reply that follows a user message, as the model sees the request.
@@ -52,7 +64,7 @@ function readCheckpoints(output) {
 		const notes = handoffNotesIn(message);
 		// convertToLlm keeps the user's own message objects, and makes new ones for summaries and extensions' messages.
 		const isUserPrompt = message.role === "user" && output.includes(message) && !isCommand(message);
-		if (!isUserPrompt && !notes.length) continue;
+		if (!prompts.has(textOf(message)) && !notes.length) continue;
 		const trueAuthors = withoutRepeats([lastNamed, ...replies.map((reply) => reply.writer)]);
 		const takeovers = replies.filter(({ writer }, n) => writer !== (replies[n - 1]?.writer ?? lastNamed ?? writer));
 		const turnsAgo = takeovers.map((reply) => turn - turnOf.get(reply) + 1);
@@ -114,10 +126,13 @@ function* checkTime({ notes, turnsAgo }) {
 function hasPlaceForNote(output, previous) {
 	const later = sentMessages(output.slice(output.indexOf(previous) + 1));
 	const end = later.findIndex((message) => message.writer);
-	return later.slice(0, end < 0 ? Infinity : end).some((message) => message.role === "user" && !isCommand(message));
+	const prompts = promptTexts(output);
+	return later.slice(0, end < 0 ? Infinity : end).map(textOf).some((text) =>
+		prompts.has(text) || /<summary>/.test(text)
+	);
 }
 
-/** A switch gets its note at once. It may wait only if its request ends in nothing but tool results and commands. */
+/** A switch gets its note at once. It may wait only if its request has no place for it. */
 function* checkNoSwitchIsMissing({ output, to, routed }, lastNamed, unnotedReplies) {
 	const allReplies = output.filter((message) => message.writer);
 	let previous = allReplies[allReplies.length - unnotedReplies.length - 1];

@@ -68,6 +68,12 @@ test.each([
 	expect(pairs.filter(([own, sent]) => own !== sent).length).toBe(0);
 });
 
+test("every request-only message is as its extension wrote it", () => {
+	const requests = all.filter(({ requestOnly }) => requestOnly);
+	expect(requests.length).toBeGreaterThan(10_000);
+	expect(requests.filter(({ output }) => transcript(output).at(-1).includes("goal")).length).toBe(0);
+});
+
 test("with one model, embedNotes returns the very list that it was given", () => {
 	const requests = [
 		...[0, 40].flatMap((keepalives) => generate(["p/a"], ["p/a", ROUTER, RELAY], { fallbacks: 0, keepalives })),

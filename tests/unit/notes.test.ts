@@ -82,11 +82,58 @@ testNotes("notes a switch in a tool loop at once on a steer", OPUS, [
 	selected(GPT, OPUS),
 	user("a"),
 ]);
-testNotes("notes a switch in a tool loop at once on an extension's message", OPUS, [
+testNotes("puts no note on an extension's message in a tool loop, which may be request-only", OPUS, [
 	call(GPT),
 	result(),
-	continues(GPT, OPUS),
 	custom("a"),
+	call(OPUS),
+	result(),
+	custom("b"),
+]);
+testNotes("notes a switch in a tool loop at an extension's next turn", OPUS, [
+	call(GPT),
+	result(),
+	reply(OPUS),
+	passed(GPT, OPUS),
+	custom("a"),
+	reply(OPUS),
+	user("b"),
+]);
+testNotes("counts a turn for an extension's message that cannot carry the note", OPUS, [
+	call(GPT),
+	result(),
+	call(OPUS),
+	result(),
+	custom("a"),
+	reply(OPUS),
+	earlier(passed(GPT, OPUS)),
+	user("b"),
+]);
+testNotes("puts a waiting note before the user's message rather than an extension's", OPUS, [
+	call(GPT),
+	result(),
+	reply(OPUS),
+	custom("x"),
+	passed(GPT, OPUS),
+	user("a"),
+]);
+for (
+	const [name, ...start] of [
+		["the user's command", user("/no_think a")],
+		["an extension's command", custom("/no_think a")],
+		["an extension's empty message", custom("")],
+		["a command and a system message", user("/no_think a"), { role: "system", content: "" }],
+	]
+) {
+	testNotes(`puts no note on a request-only message after ${name}`, OPUS, [reply(GPT), ...start, custom("Goal")]);
+}
+testNotes("finds that an extension's message starts a turn after shell output and a system message", OPUS, [
+	reply(GPT),
+	{ role: "bashExecution" },
+	{ role: "system", content: "" },
+	continues(GPT, OPUS),
+	custom("Job done"),
+	custom("Goal"),
 ]);
 testNotes("notes a switch in a tool loop at once on a summary", OPUS, [
 	call(GPT),
@@ -215,11 +262,10 @@ testNotes("ignores a reply of white space", GPT, [
 	reply(OPUS, { content: [{ type: "text", text: "\n" }] }),
 ]);
 testNotes("puts no note on an empty message, which pi leaves out", OPUS, [
-	call(GPT),
-	result(),
-	custom(""),
-	continues(GPT, OPUS),
-	custom("Job done"),
+	reply(GPT),
+	user(""),
+	selected(GPT, OPUS),
+	user("a"),
 ]);
 
 testNotes("notes a switch at the next prompt if its own request had no place for a note", OPUS, [
@@ -236,8 +282,8 @@ testNotes("notes a fallback before a later switch in the same tool loop", GPT, [
 	{ ...call(OPUS), responseModel: "claude-sonnet-4-6" },
 	result(),
 	passed(OPUS, SONNET),
-	continues(SONNET, GPT),
-	custom("Job done"),
+	selected(SONNET, GPT),
+	user("A steer"),
 ]);
 
 testNotes("notes a fallback on the first reply after a switch", OPUS, [
