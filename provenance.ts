@@ -235,8 +235,8 @@ interface History {
 	summaries: Map<string, { authors: Author[]; last?: Author }>;
 	/** The timestamps of the replies whose model a router chose. */
 	routed: Set<number>;
-	/** The "provider/id" of each selected model that is known to be a router. */
-	routers: Set<string>;
+	/** By "provider/id": each selected model that counts as a router. */
+	routers: Map<string, Author>;
 	/** By "timestamp model" of a reply that pi stored under the served model's name: the id that was requested. */
 	askedIds: Map<string, string>;
 	/** The selected model, if it is no router and was asked last. Its own replies change none of the three above. */
@@ -707,6 +707,7 @@ function holdsServedName(reply: Reply, selected: Author, ownReply: Reply | undef
  *   relay/opus   relay/opus   So far, relay/opus is no router
  *   relay/opus   lab/big      It has failed over. It is a router, and this reply was routed
  *   relay/opus   relay/opus   It has recovered, but stays a router
+ *   relay/mini   (none yet)   Its provider holds a router, so it counts as one until it has replied as itself
  *   lab/small    other/big    lab/small cannot be a router, so its entry is out of date
  *
  * The last case is common, because pi records no switch for a /tree jump, and /clone drops those of other branches. So
@@ -716,31 +717,35 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 	const { sendsReasoning, openedAt, hasOwnStream, apiOf } = runtime;
 	const isVirtual = (model: Author) => apiOf(model) === VIRTUAL_API;
 	const { exchanges, lastSelected } = readExchanges(entries, runtime);
-	const routing = { routed: new Set<number>(), routers: new Set<string>(), askedIds: new Map<string, string>() };
+	const routing: Routing = { routed: new Set(), routers: new Map(), askedIds: new Map(), sendsReasoning };
 	/** For each selected model that has replied as itself, the last such reply. */
 	const ownReplies = new Map<string, Reply>();
 	const provenRouters = new Set<string>();
+	const mayBeProfile = (model: Author) =>
+		!ownReplies.has(keyOf(model)) &&
+		[...routing.routers.values()].some((router) => router.provider === model.provider && !isVirtual(router));
 	for (const [index, { reply, selected }] of exchanges.entries()) {
 		const key = keyOf(selected);
 		const isRenamed = holdsServedName(reply, selected, ownReplies.get(key), runtime) && !isVirtual(selected);
 		if (isRenamed) routing.askedIds.set(`${reply.timestamp} ${reply.model}`, selected.model);
 		const isRecent = reply.timestamp >= openedAt;
 		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected) && !provenRouters.has(key)) {
-			ownReplies.set(key, reply);
 			// If the model still counted as a router when this request went out, the reply must count as routed too.
 			// Otherwise the notes before it would move.
-			const countedAsRouter = routing.routers.delete(key);
+			const countedAsRouter = routing.routers.delete(key) || mayBeProfile(selected);
 			if (countedAsRouter) routing.routed.add(reply.timestamp);
+			ownReplies.set(key, reply);
 		} else if ((isRecent || !ownReplies.has(key)) && (hasOwnStream(selected.provider) || isVirtual(selected))) {
-			routing.routers.add(key);
+			routing.routers.set(key, selected);
 			routing.routed.add(reply.timestamp);
 			// One more reply from the same model is no lasting proof, since pi may be finishing a run on that model.
 			if (isRecent && !hasSameId(reply, exchanges[index - 1]?.reply ?? selected)) provenRouters.add(key);
 		}
 	}
+	if (lastSelected && mayBeProfile(lastSelected)) routing.routers.set(keyOf(lastSelected), lastSelected);
 	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected &&
 		!routing.routers.has(keyOf(lastSelected));
-	return { ...routing, sendsReasoning, steady: isSteady ? lastSelected : undefined };
+	return { ...routing, steady: isSteady ? lastSelected : undefined };
 }
 
 // ---- History: the authors behind a summary ----

@@ -1,7 +1,7 @@
 // A router that is a provider reads the last prompt without its notes. The model that it chooses still gets them.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
+import { OWN, ROUTER, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, partsWithoutNotes, passed, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE, releasesFor } from "../support/world.ts";
@@ -92,4 +92,48 @@ onBoth("behind a router that does not pass its options on, an extension's second
 	const pi = await startRerouted(world, CHAT);
 	await pi.prompt("/reader without its options", "/do-turn job", "/do-turn again");
 	expect(world.answered.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
+});
+
+for (const resumes of [false, true]) {
+	const when = resumes ? "after a resume" : "in the same session";
+
+	onBoth(`a known router's other profile chooses as on bare pi, ${when}`, async (world) => {
+		const talk = async (extensions) => {
+			let pi = await startRerouted(world, CHAT, { extensions });
+			if (resumes) pi = await world.resume(pi, { model: "reader/deep", env: { ONE_LINE: CHAT }, extensions });
+			else await pi.select("reader/deep");
+			await pi.prompt("three", "four");
+			return { read: await readPrompts(pi), requests: world.server.requests.splice(0) };
+		};
+		const [bare, ours] = [await talk(OTHERS), await talk(world.extensions)];
+		expect(ours.read).toEqual(bare.read);
+		expect(ours.requests.map(({ model }) => model)).toEqual(bare.requests.map(({ model }) => model));
+		expect(ours.requests.slice(2).map(notesIn)).toEqual(Array(2).fill([passed(SMALL, CHAT)]));
+		// From 1.9.1, pi's own system prompt names the selected model.
+		expect(cacheBreaks(ours.requests)).toEqual(cacheBreaks(bare.requests));
+	});
+
+	onBoth(`a known router's other model keeps the cache if it turns out to be no router, ${when}`, async (world) => {
+		const PLAIN = "reader/plain";
+		let pi = await startRerouted(world, CHAT);
+		world.server.script.push(world.readStep(100));
+		await takeSteps(pi, switchTo(PLAIN), "three");
+		if (resumes) pi = await world.resume(pi, { model: PLAIN, env: { ONE_LINE: CHAT } });
+		// Once it has replied as itself, a switch to it gets its note at once.
+		await takeSteps(pi, "four", switchTo(GPT), "five", switchTo(PLAIN), "six");
+		expect(outline(world.lastRequest).slice(4)).toEqual([
+			...[passed(SMALL, CHAT), "three", "call", "result", "assistant"],
+			...[passed(CHAT, PLAIN), "four", "assistant"],
+			...[selected(PLAIN, GPT), "five", "assistant"],
+			...[selected(GPT, PLAIN), "six"],
+		]);
+		expect(cacheBreaks(world.turns)).toEqual([]);
+	});
+}
+
+since("0.99.0")("a virtual model does not make routers of its provider's other models", async (world) => {
+	const options = withOwnStream(world, ROUTER);
+	const pi = await world.start({ ...options, model: "own/auto", env: { ...options.env, ROUTER_KEY: "own/auto" } });
+	await takeSteps(pi, "one", switchTo(OWN), "two");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, OWN)]);
 });

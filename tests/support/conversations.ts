@@ -10,6 +10,8 @@ import { RUNTIME } from "./rules.ts";
 export const ROUTER = "router/auto";
 /** A provider that passes requests on, which is recognised only by its replies. */
 export const RELAY = "relay/auto";
+/** Two more models of that provider. The first is a router too, and the second answers as itself. */
+export const [OTHER_PROFILE, RELAYS_OWN] = ["relay/deep", "relay/own"];
 /** The words that start a prompt which is a gateway's command. */
 export const COMMANDS = ["/force-model", "$fm"];
 
@@ -76,7 +78,8 @@ export function generateRequests(seed, models, selectable, options = {}) {
 	}
 
 	function send(status) {
-		const routed = selected === ROUTER || selected === RELAY;
+		const isRelayed = selected === RELAY || selected === OTHER_PROFILE;
+		const routed = selected === ROUTER || isRelayed;
 		if (chance(30)) routedTo = pick(models);
 		const to = routed ? routedTo : selected;
 		const input = session.buildSessionContext().messages;
@@ -85,7 +88,7 @@ export function generateRequests(seed, models, selectable, options = {}) {
 		const output = requestOnly ? embedBeside(requestOnly, input, args) : embedNotes(input, ...args);
 		const answer = answerOf(to, routed);
 		// Until it has answered, nothing shows what the relay is. Those requests are the stated exception to the rules.
-		const isExempt = selected === RELAY && !isRelayKnown;
+		const isExempt = isRelayed && !isRelayKnown;
 		if (!isExempt) {
 			requests.push({ to, routed, input, args, output, requestOnly, status, epoch, hidden, answered: !!answer.writer });
 		}

@@ -19,7 +19,7 @@ export const RUNTIME = {
 
 /** The request that is sent to the model `to`. `config` is as in a config file, and `history` adds to an empty one. */
 export function notedRequest(messages, to, { config = {}, ...history } = {}) {
-	const empty = { routed: new Set(), routers: new Set(), askedIds: new Map(), summaries: new Map() };
+	const empty = { routed: new Set(), routers: new Map(), askedIds: new Map(), summaries: new Map() };
 	const settings = parseProvenance(JSON.stringify(config));
 	return provenance.embedNotes(messages, to && author(to), settings, { ...empty, ...history });
 }

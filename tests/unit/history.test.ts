@@ -1,4 +1,4 @@
-// How much of a session readHistory reads.
+// What readHistory finds in a session, and how much of it it reads.
 import { expect, setSystemTime, test } from "bun:test";
 import { SessionManager } from "@earendil-works/pi-coding-agent";
 import { readHistory } from "../../provenance.ts";
@@ -27,6 +27,18 @@ test("readHistory finds an encrypted_content of any type in a compactor's detail
 		session.appendCompaction("placeholder", session.appendMessage(user("a")), 1, [{ encrypted_content }], true);
 		expect(readHistory(session, RUNTIME).isEncrypted).toBe(true);
 	}
+});
+
+test("readHistory stops taking a provider's other models for routers once its supposed router replies as itself", () => {
+	const session = SessionManager.inMemory();
+	function isRouterAfter(answer) {
+		session.appendModelChange("own", "a");
+		session.appendMessage(reply(answer));
+		session.appendModelChange("own", "b");
+		return readHistory(session, RUNTIME).routers.has("own/b");
+	}
+	expect(isRouterAfter("lab/big")).toBe(true);
+	expect(isRouterAfter("own/a")).toBe(false);
 });
 
 test("after forty /tree jumps, readHistory walks each summary's branches once, and finds both authors", () => {

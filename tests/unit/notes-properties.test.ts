@@ -1,7 +1,7 @@
 // Generated conversations, checked for three things: notes keep a request's shape, are true, and keep the cache.
 import { expect, test } from "bun:test";
 import { embedNotes } from "../../provenance.ts";
-import { generateRequests, RELAY, ROUTER } from "../support/conversations.ts";
+import { generateRequests, OTHER_PROFILE, RELAY, RELAYS_OWN, ROUTER } from "../support/conversations.ts";
 import { findNoteErrors, isCommand, namesIn, sentMessages, textOf } from "../support/note-checker.ts";
 import { NOTE, withoutNotes } from "../support/notes.ts";
 
@@ -18,7 +18,8 @@ const renamed = [{ keepalives: 40, fallbacks: 0 }, { storesDatedNames: true }].f
 	generate(MODELS, MODELS, names)
 );
 const gateways = generate(MODELS, MODELS, { fallbacks: 70, failures: 5 });
-const all = [...unmixed, ...mixed, ...renamed, ...gateways].flat();
+const profiles = generate(MODELS, [MODELS[0], RELAY, OTHER_PROFILE]);
+const all = [...unmixed, ...mixed, ...profiles, ...renamed, ...gateways].flat();
 
 const transcript = (messages) => sentMessages(messages).map((m) => `${m.role}: ${textOf(m)}`);
 
@@ -99,6 +100,12 @@ test("a summary's note names the authors that it hides", () => {
 test("each request to a model extends the last one that it answered", () => {
 	expect([...unmixed, ...renamed, ...gateways].flatMap(cacheBreaks).length).toBe(0);
 	expect(generate(MODELS, [...MODELS, ROUTER, RELAY], { summaries: 0 }).flatMap(cacheBreaks).length).toBe(0);
+});
+
+test("each request extends the last one where a provider has two routers and a model that is none", () => {
+	const selectable = [MODELS[0], RELAY, OTHER_PROFILE, RELAYS_OWN];
+	expect(generate(MODELS, selectable, { summaries: 0 }).flatMap(cacheBreaks).length).toBe(0);
+	expect(generate(MODELS, selectable).flatMap(cacheBreaks).filter(([, request]) => !request.routed).length).toBe(0);
 });
 
 test("when routers, switches and summaries mix, each request that is not routed extends the last one", () => {
