@@ -438,20 +438,21 @@ function listNames(names: string[]): string {
 }
 
 /** A pattern can match the whole id, or the part of it that the notes show. */
-function matchesModel(glob: string, { provider, model }: Author): boolean {
+function matchesModel(glob: string, provider: string, model: string): boolean {
 	const prefix = glob.includes("/") ? `${provider}/` : "";
 	return [model, publicId(model)].some((id) => matchesGlob(glob, prefix + id));
 }
 
 /**
  * The group in `silentModelGroups` that holds both models of a handoff, if there is one. A pattern may match the served
- * model. It may also match the requested model, unless both sides share that id: then it would hide every fallback.
+ * model. It may also match the requested one, except for a fallback within one id: it would hide every such fallback.
  */
 function silencingGroup({ from, to, cause }: Omit<Handoff, "kind" | "at">, config: Config): string[] | undefined {
-	const isIn = (group: string[], author: Author) =>
-		group.some((glob) =>
-			matchesModel(glob, servedModel(author)) || (!hasSameId(from, to) && matchesModel(glob, author))
-		);
+	function isIn(group: string[], author: Author): boolean {
+		const served = author.responseModel && !hasKeepAliveName(author) ? [author.responseModel] : [];
+		const ids = wasServedByOther(author) && hasSameId(from, to) ? served : [...served, author.model];
+		return group.some((glob) => ids.some((id) => matchesModel(glob, author.provider, id)));
+	}
 	const group = config.silentModelGroups.value.find((group) => isIn(group, from) && isIn(group, to));
 	return group ?? (cause && silencingGroup(cause, config));
 }

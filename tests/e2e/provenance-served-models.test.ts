@@ -100,6 +100,19 @@ onBoth("a change of served model gets a note, and a served name that never chang
 	expect(cacheBreaks(world.turns)).toEqual([]);
 });
 
+onCurrent("a silent group with the dated names that a note shows silences that note", async (world) => {
+	const pi = await world.start({ model: CHAT });
+	world.server.script.push(...servedBy("kimi-big-1017", ...Array(3).fill("kimi-big-1214")));
+	await pi.prompt("one", "two", "three");
+	const names = [`${CHAT}-1017`, `${CHAT}-1214`];
+	expect(notesIn(world.lastRequest)).toEqual([passed(...names)]);
+	world.write("agent/extensions/provenance.json", { silentModelGroups: [names] });
+	await pi.prompt("/do-reload");
+	expect(await pi.command("/provenance")).toContain("note silenced by");
+	await pi.prompt("four");
+	expect(notesIn(world.lastRequest)).toEqual([]);
+});
+
 for (const [model, declare] of [[CHAT, onBoth], [CLAUDE, since("0.87.0")]]) {
 	const [provider, id] = model.split("/");
 	const spare = `${provider}/spare`;

@@ -423,6 +423,34 @@ testNotes("notes a change between two dated names for one requested id", "p/flas
 	user("a"),
 ]);
 
+const flashOf = (date) => reply("chat/flash", { responseModel: `flash-${date}` });
+
+for (const group of [["flash-1017", "flash-1214"], ["chat/flash-*"], ["flash"]]) {
+	testNotes(`silences a change between two dated names with the group ${group}`, "chat/flash", [
+		flashOf(1017),
+		flashOf(1214),
+		user("a"),
+	], silent(group));
+
+	testNotes(`silences a summary of two dated names and another model with the group ${group}`, GPT, [summary], {
+		summaries: new Map([["compactionSummary 1", { authors: [flashOf(1017), flashOf(1214), author(GPT)] }]]),
+		...silent([...group, GPT]),
+	});
+}
+
+testNotes("notes a change to a dated name that is outside the silent group", "chat/flash", [
+	flashOf(1017),
+	flashOf(1214),
+	passed("chat/flash-1017", "chat/flash-1214"),
+	user("a"),
+], silent(["flash-1017", "flash-0901"]));
+
+testNotes("matches no silent group to a keep-alive's name", GPT, [
+	reply(OPUS, { responseModel: "keepalive" }),
+	selected(OPUS, GPT),
+	user("a"),
+], silent(["k*", GPT]));
+
 testNotes("treats two dated ids as two models when the user selects them", "p/gpt-4o-2024-08-06", [
 	reply("p/gpt-4o-2024-05-13"),
 	selected("p/gpt-4o-2024-05-13", "p/gpt-4o-2024-08-06"),
