@@ -93,3 +93,9 @@ test.each([[null], ["text"], [{ messages: [null, "text", { role: "user" }, { rol
 	"withHeldNote leaves the payload %j alone",
 	(payload) => expect(withHeldNote(payload, hold(conversation(user("text"))).held)).toBeUndefined(),
 );
+
+test("withHeldNote finds a prompt with no text before an empty message, which pi leaves out", async () => {
+	const { noted, messages, held } = hold(conversation({ ...user(), content: [IMAGE] }, custom("")));
+	const payloadOf = (list) => payloadFor("anthropic-messages", list);
+	expect(withHeldNote(await payloadOf(messages), held)).toEqual(await payloadOf(noted));
+});

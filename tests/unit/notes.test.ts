@@ -142,7 +142,17 @@ testNotes("notes a switch in a tool loop at once on a summary", OPUS, [
 	continues(GPT, OPUS),
 ]);
 
-for (const command of ["/force-model opus", "$fm opus", "/status", " /rf+\nGood", "/gate:pin opus"]) {
+for (
+	const command of [
+		"/force-model opus",
+		"$fm opus",
+		"/status",
+		" /rf+\nGood",
+		"/gate:pin opus",
+		"$HOME is wrong",
+		"/tmp is full",
+	]
+) {
 	testNotes(`lets the notes wait past the command ${JSON.stringify(command)}`, OPUS, [
 		reply(GPT),
 		user(command),
@@ -413,6 +423,27 @@ testNotes("tells two models apart that are served from files of one name", "p/ll
 	user("a"),
 	reply("p//models/llama/model.gguf"),
 	selected("p/model.gguf (2)", "p/llama"),
+	user("b"),
+]);
+
+testNotes("treats files of one name as one model if one id was requested for both", "p/local", [
+	reply("p/local", { responseModel: "/srv/a/tiny.gguf" }),
+	reply("p/local", { responseModel: "/srv/b/tiny.gguf" }),
+	user("a"),
+]);
+
+for (const [first, second] of [["/models/tiny.gguf", "tiny"], ["tiny", "/models/tiny.gguf"]]) {
+	testNotes(`treats the served ${first} and the selected ${second} as one model`, `p/${second}`, [
+		reply("p/local", { responseModel: first }),
+		user("a"),
+	]);
+}
+
+testNotes("names no served date where two requested ids tell the models apart", "p/pro", [
+	reply("p/flash", { responseModel: "flash-1017" }),
+	user("/no_think a"),
+	reply("p/pro", { responseModel: "pro-1214" }),
+	passed("p/flash", "p/pro"),
 	user("b"),
 ]);
 
