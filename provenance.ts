@@ -874,16 +874,16 @@ function jsonPieces(value: unknown): string[] {
 }
 
 /**
- * Whether a handoff is among those that are `noted` in the next request. The last request held the messages up to index
- * `requestedUpTo`. Nothing records whether this file was loaded then, so this never says that a note was sent.
+ * Whether a handoff is `noted` in the next prompt's request, and whether its note is `waiting` for that prompt. Nothing
+ * records whether this file was loaded for earlier requests, so this never says that a note was sent.
  */
-function describeNote(handoff: Handoff | undefined, noted: Handoff[], requestedUpTo: number, config: Config): string[] {
+function describeNote(handoff: Handoff | undefined, noted: Handoff[], waiting: Handoff[], config: Config): string[] {
 	if (!handoff) return [];
 	const group = silencingGroup(handoff, config);
 	if (group) return ["note silenced by ", ...jsonPieces(group)];
 	if (!noted.includes(handoff)) return ["in the summary"];
-	if (!handoff.reply) return ["note will be sent"];
-	return [handoff.at <= requestedUpTo ? "gets a note" : "note will be sent with the next prompt"];
+	if (waiting.includes(handoff)) return ["note will be sent with the next prompt"];
+	return [handoff.reply ? "gets a note" : "note will be sent"];
 }
 
 function replyRanges(replies: Reply[], handoffByReply: Map<Reply | undefined, Handoff>): ReplyRange[] {
@@ -914,7 +914,8 @@ function describeReplies(
 	const handoffsIn = (list: Message[]) => findHandoffs(list, recipientOf(selected, history), history);
 	const noted = handoffsIn(request).filter((handoff) => !silencingGroup(handoff, config));
 	const handoffByReply = new Map([...handoffsIn(messages), ...noted].map((handoff) => [handoff.reply, handoff]));
-	const ranges = replyRanges(messages.filter((message) => isVisibleReply(message, history)), handoffByReply);
+	const replies = messages.filter((message) => isVisibleReply(message, history));
+	const ranges = replyRanges(replies, handoffByReply);
 	const listed = ranges.slice(-MAX_LISTED_RANGES);
 	const names = namesOf(listed.map(({ reply }) => reply).filter(hasAuthor));
 	const rows = listed.map(({ first, last, reply, handoff }) => ({
@@ -927,12 +928,14 @@ function describeReplies(
 	const rangeWidth = Math.max(...rows.map(({ range }) => range.length)) + 2;
 	const nameWidth = Math.max(...rows.map(({ name }) => name.length)) + 2;
 	const requestedUpTo = request.findLastIndex(({ role }, n) => role === "assistant" && allowsNotes(request, n, config));
+	const isInToolLoop = replies.at(-1)?.stopReason === "toolUse";
+	const waiting = noted.filter(({ reply, at }) => reply ? at > requestedUpTo : isInToolLoop);
 	const unlisted = ranges.length - MAX_LISTED_RANGES;
 	return [
 		ranges.length ? "who wrote this branch" : "no replies on this branch yet",
 		...unlisted > 0 ? [`  (${unlisted} earlier ranges of replies are not listed)`] : [],
 		...rows.map(({ range, name, handoff }) => {
-			const note = handoff && isWithheld ? ["note withheld"] : describeNote(handoff, noted, requestedUpTo, config);
+			const note = handoff && isWithheld ? ["note withheld"] : describeNote(handoff, noted, waiting, config);
 			return wrap([range.padEnd(rangeWidth), name.padEnd(nameWidth), ...note]);
 		}),
 	];

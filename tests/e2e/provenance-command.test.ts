@@ -57,6 +57,15 @@ since("0.86.0")(
 	},
 );
 
+onBoth("during a tool loop, /provenance says that a switch's note waits for the next prompt", async (world) => {
+	const pi = await world.start();
+	const before = () => pi.select(GPT).then(() => pi.send("prompt", { message: "/provenance" }));
+	world.server.script.push(world.readStep(100), world.readStep(100, { before }));
+	await pi.prompt("one", "two");
+	expect(pi.notices().join()).toMatch(/next +resp\/gpt-big +note will be sent with the next prompt/);
+	expect(world.turns.map((request) => notesIn(request).length)).toEqual([0, 0, 0, 1]);
+});
+
 since("0.87.0")("/provenance follows an extension that removes or edits replies", async (world) => {
 	const env = { PRUNE: "the second reply, and the text of the third" };
 	const pi = await world.start({ also: [fixture("pruner.ts")], env });
