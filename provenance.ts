@@ -8,7 +8,8 @@
  * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
- * A note names a provider and a model, but no folder or account: see `publicId`.
+ * A note sends a provider's name and a model's id. `publicId` shortens a file path, an ARN, a fine-tune's "ft:" id, and
+ * an id under projects/ or accounts/. Any other id is sent whole, even one like "outputs/alice/step-500".
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -92,7 +93,7 @@ function lastPart(id: string): string {
 	return id.split(/[\\/]/).findLast(Boolean) ?? id;
 }
 
-/** What another provider may see of an id, which can hold the name of a user, an account or a project. */
+/** An id as a note shows it. In the three forms above, the rest can name a user, an account or a project. */
 function publicId(id: string): string {
 	return (ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? (PATH.test(id) ? lastPart(id) : id);
 }
@@ -400,7 +401,7 @@ function createNamer(): Namer {
 		});
 }
 
-/** The replies of the turn before index `end`: those since the last user's or extension's message that got any. */
+/** The replies of the last turn before index `end`. To a model, any user's or extension's message begins a turn. */
 function previousTurn(messages: Message[], end: number, history: History): Reply[] {
 	const replies: Reply[] = [];
 	for (let index = end - 1; index >= 0; index--) {
@@ -722,7 +723,8 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 	/** For each selected model that has replied as itself, the last such reply. */
 	const ownReplies = new Map<string, Reply>();
 	const provenRouters = new Set<string>();
-	const mayBeProfile = (model: Author) =>
+	/** Whether a model has yet to reply as itself, and its provider's stream is known to route for another. */
+	const mayBeRouter = (model: Author) =>
 		!ownReplies.has(keyOf(model)) &&
 		[...routing.routers.values()].some((router) => router.provider === model.provider && !isVirtual(router));
 	for (const [index, { reply, selected }] of exchanges.entries()) {
@@ -733,7 +735,7 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected) && !provenRouters.has(key)) {
 			// If the model still counted as a router when this request went out, the reply must count as routed too.
 			// Otherwise the notes before it would move.
-			const countedAsRouter = routing.routers.delete(key) || mayBeProfile(selected);
+			const countedAsRouter = routing.routers.delete(key) || mayBeRouter(selected);
 			if (countedAsRouter) routing.routed.add(reply.timestamp);
 			ownReplies.set(key, reply);
 		} else if ((isRecent || !ownReplies.has(key)) && (hasOwnStream(selected.provider) || isVirtual(selected))) {
@@ -743,7 +745,7 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 			if (isRecent && !hasSameId(reply, exchanges[index - 1]?.reply ?? selected)) provenRouters.add(key);
 		}
 	}
-	if (lastSelected && mayBeProfile(lastSelected)) routing.routers.set(keyOf(lastSelected), lastSelected);
+	if (lastSelected && mayBeRouter(lastSelected)) routing.routers.set(keyOf(lastSelected), lastSelected);
 	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected &&
 		!routing.routers.has(keyOf(lastSelected));
 	return { ...routing, steady: isSteady ? lastSelected : undefined };

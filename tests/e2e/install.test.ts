@@ -77,10 +77,12 @@ onBoth("each extension works alone in an empty folder", async (world) => {
 	expect(await exercise(world, { also: [copy(world, CONTEXT_CAP, "b")] })).toEqual({ noted: false, compacted: true });
 });
 
-onBoth("both extensions work after pi install . in the package's folder", async (world) => {
+onBoth("both extensions work after pi install . in the package's folder, until pi remove .", async (world) => {
 	for (const path of [PROVENANCE, CONTEXT_CAP, join(ROOT, "package.json")]) copy(world, path, "project");
 	await install(world, ".");
 	expect(await exercise(world)).toEqual(BOTH);
+	expect((await world.run({ model: null, args: ["remove", "."] })).code).toBe(0);
+	expect(await exercise(world)).toEqual({ noted: false, compacted: false });
 });
 
 onBoth("the tarball installs with no dependencies, and one extension can be enabled alone", async (world) => {

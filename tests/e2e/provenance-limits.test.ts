@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, passed, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
-import { CHAT, CLAUDE, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
+import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent, since, before } = withExtensions(PROVENANCE, TEST_COMMANDS);
 
@@ -72,3 +72,10 @@ onCurrent(
 		expect(notesIn(world.lastRequest)).toEqual([covers(GPT)]);
 	},
 );
+
+since("0.87.0")("a request-only message with the user's role takes a note, as a steer would", async (world) => {
+	const pi = await world.start({ also: [fixture("goal-keeper.ts")], env: { KEEP_GOAL: "1", GOAL_ROLE: "user" } });
+	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
+	await pi.prompt("one");
+	expect(outline(world.lastRequest).slice(-3)).toEqual(["result", selected(CLAUDE, GPT), "The goal is still open."]);
+});

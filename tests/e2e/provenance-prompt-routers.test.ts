@@ -44,11 +44,13 @@ for (const model of [CLAUDE, CHAT, GPT, GEMINI, MISTRAL]) {
 	);
 }
 
-onBoth("a router that does not pass its options on keeps working, and the note comes a prompt late", async (world) => {
-	const pi = await startRerouted(world, CHAT);
-	await pi.prompt("/reader without its options", "three", "four");
-	expect(world.answered.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
-});
+for (const way of ["without its options", "ignoring what onPayload returns"]) {
+	onBoth(`a router that passes a request on ${way} keeps working, and the note comes a prompt late`, async (world) => {
+		const pi = await startRerouted(world, CHAT);
+		await pi.prompt(`/reader ${way}`, "three", "four");
+		expect(world.answered.slice(2).map(notesIn)).toEqual([[], [passed(SMALL, CHAT)]]);
+	});
+}
 
 since("1.2.0")("a classifier that a router asks about the last prompt gets no note", async (world) => {
 	const pi = await startRerouted(world, CHAT);

@@ -148,7 +148,9 @@ export class World {
 		this.write("agent/models.json", { providers: this.providers });
 		const loads = [...extensions, ...also].flatMap((path) => ["-e", path]);
 		// pi would read an AGENTS.md in any folder above the scratch folder.
-		const flags = args[0] === "install" ? [] : ["--no-context-files", ...model ? ["--model", model] : [], ...loads];
+		const flags = ["install", "remove"].includes(args[0])
+			? []
+			: ["--no-context-files", ...model ? ["--model", model] : [], ...loads];
 		return [[this.release.runtime, this.release.cli, ...flags, ...args], {
 			cwd: this.path("project"),
 			env: {

@@ -368,6 +368,7 @@ for (
 		["projects/tiny-q4", "projects/tiny-q4"],
 		["tiny-ft:8b:free", "tiny-ft:8b:free"],
 		["vendor/tiny-q4", "vendor/tiny-q4"],
+		["outputs/alice/step-500", "outputs/alice/step-500"],
 		["~vendor/tiny-latest", "~vendor/tiny-latest"],
 		["/", "/"],
 	]
