@@ -1,9 +1,9 @@
 // Every way to install, outside the checkout, followed by a check that the extensions work.
 import { expect } from "bun:test";
 import { execFileSync, spawn } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
 import { notesIn, selected } from "../support/notes.ts";
 import { filler, freePort } from "../support/server.ts";
 import {
@@ -84,6 +84,23 @@ onBoth("both extensions work after pi install . in the package's folder, until p
 	expect((await world.run({ model: null, args: ["remove", "."] })).code).toBe(0);
 	expect(await exercise(world)).toEqual({ noted: false, compacted: false });
 });
+
+for (const [how, folder] of [["copied", "agent/extensions"], ["installed from a folder", "project"]]) {
+	onBoth(`/reload takes up a newer version of files that were ${how}`, async (world) => {
+		const paths = [PROVENANCE, CONTEXT_CAP].map((path) => copy(world, path, folder));
+		if (folder === "project") {
+			copy(world, join(ROOT, "package.json"), folder);
+			await install(world, ".");
+		}
+		const pi = await world.start({ also: [TEST_COMMANDS] });
+		// Both files show every message through one function, which this newer version changes.
+		for (const path of paths) writeFileSync(path, readFileSync(path, "utf8").replaceAll("${NAME}: ", "new ${NAME}: "));
+		expect(await pi.command("/provenance")).toStartWith("provenance: ");
+		await pi.prompt("/do-reload");
+		expect(await pi.command("/provenance")).toStartWith("new provenance: ");
+		expect(await pi.command("/context-cap")).toStartWith("new context-cap: ");
+	});
+}
 
 onBoth("the tarball installs with no dependencies, and one extension can be enabled alone", async (world) => {
 	const tarball = pack(world);
