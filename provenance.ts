@@ -401,7 +401,7 @@ function createNamer(): Namer {
 		});
 }
 
-/** The replies of the last turn before index `end`. To a model, any user's or extension's message begins a turn. */
+/** The last turn's replies before index `end`. A model reads any extension's message as the user's, and a new turn. */
 function previousTurn(messages: Message[], end: number, history: History): Reply[] {
 	const replies: Reply[] = [];
 	for (let index = end - 1; index >= 0; index--) {
@@ -588,7 +588,7 @@ function promptTexts(messages: Message[]): string[] {
 	);
 }
 
-/** Takes the last note out of the `noted` form of `request` again, unless a newer prompt follows it. */
+/** Takes the last note out of the `noted` form of `request` again, unless a newer prompt or command follows it. */
 export function holdBackNote(request: Message[], noted: Message[]): { messages: Message[]; held?: HeldNote } {
 	const index = noted.findLastIndex((m, n) => m !== request[n] || m.role === "user" || takesNote(request, n));
 	if (noted[index] === request[index]) return { messages: noted };
@@ -724,7 +724,7 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 	const ownReplies = new Map<string, Reply>();
 	const provenRouters = new Set<string>();
 	/** Whether a model has yet to reply as itself, and its provider's stream is known to route for another. */
-	const mayBeRouter = (model: Author) =>
+	const mayBeRouterToo = (model: Author) =>
 		!ownReplies.has(keyOf(model)) &&
 		[...routing.routers.values()].some((router) => router.provider === model.provider && !isVirtual(router));
 	for (const [index, { reply, selected }] of exchanges.entries()) {
@@ -735,7 +735,7 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 		if ((isRenamed || hasSameId(reply, selected)) && !isVirtual(selected) && !provenRouters.has(key)) {
 			// If the model still counted as a router when this request went out, the reply must count as routed too.
 			// Otherwise the notes before it would move.
-			const countedAsRouter = routing.routers.delete(key) || mayBeRouter(selected);
+			const countedAsRouter = routing.routers.delete(key) || mayBeRouterToo(selected);
 			if (countedAsRouter) routing.routed.add(reply.timestamp);
 			ownReplies.set(key, reply);
 		} else if ((isRecent || !ownReplies.has(key)) && (hasOwnStream(selected.provider) || isVirtual(selected))) {
@@ -745,7 +745,7 @@ function routingOf(entries: Pi.SessionEntry[], runtime: RuntimeFacts): Routing {
 			if (isRecent && !hasSameId(reply, exchanges[index - 1]?.reply ?? selected)) provenRouters.add(key);
 		}
 	}
-	if (lastSelected && mayBeRouter(lastSelected)) routing.routers.set(keyOf(lastSelected), lastSelected);
+	if (lastSelected && mayBeRouterToo(lastSelected)) routing.routers.set(keyOf(lastSelected), lastSelected);
 	const isSteady = lastSelected && exchanges.at(-1)?.selected === lastSelected &&
 		!routing.routers.has(keyOf(lastSelected));
 	return { ...routing, steady: isSteady ? lastSelected : undefined };
@@ -915,6 +915,7 @@ function describeReplies(
 	const messages = compacted.concat(request);
 	const handoffsIn = (list: Message[]) => findHandoffs(list, recipientOf(selected, history), history);
 	const noted = handoffsIn(request).filter((handoff) => !silencingGroup(handoff, config));
+	// The whole branch has the handoffs that the summary hides, too. Where a reply has several, a noted one wins.
 	const handoffByReply = new Map([...handoffsIn(messages), ...noted].map((handoff) => [handoff.reply, handoff]));
 	const replies = messages.filter((message) => isVisibleReply(message, history));
 	const ranges = replyRanges(replies, handoffByReply);

@@ -29,6 +29,7 @@ const isMergedNote = (note) => note.includes("several times");
 
 /** The extensions' messages that start a turn: each is the first after a reply, and no user's message joins it. */
 function turnStarters(output) {
+	// One letter for each message: a for assistant, c for custom, s for summary, t for tool result and u for user.
 	const roles = output.map(({ role }) => role.endsWith("Summary") ? "s" : role[0]).join("");
 	return [...roles.matchAll(/(?<=as*)c(?![^a]*u)/g)].map(({ index }) => output[index]);
 }
