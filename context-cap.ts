@@ -398,10 +398,10 @@ function roomForOutput({ reasoning, maxTokens }: Model, reserveTokens: number): 
 
 /**
  * The window to show a compactor, which is an extension that joins a compaction. That is the cap, if it leaves room to
- * resend the whole conversation: pi lowers a request's output limit to what the window leaves above the input.
+ * resend the whole conversation. Some compactors check that their request fits the window, and cancel otherwise.
  *
- * pi sizes that input by the provider's count, or else at 3.5 characters a token, which is up to 15% above our
- * estimate. It keeps 4,096 tokens spare, and the compactor's instructions get as many again.
+ * They size that input by the provider's count, or as pi does at 3.5 characters a token, which is up to 15% above our
+ * estimate. pi keeps 4,096 tokens spare, and the compactor's instructions get as many again.
  */
 function compactorWindow({ window, messages, reserveTokens }: Status, selected: Model): number {
 	const input = 1.15 * Math.max(conversationSize(messages), estimateTokens(messages));
@@ -1331,22 +1331,36 @@ function plainModel(model: CappedModel): Model {
 }
 
 /**
- * A copy of `model` with the window `shown`. That is an accessor, so that it can be set back even if a compactor has
- * frozen the copy. As JSON, the copy equals `model`: that is how a compactor checks that the model has not changed.
+ * Whoever copies or sends a model reads one of these before its window. A spread starts with the mark, and pi reads
+ * `samplingParams` as it limits a request's output. From 0.80.3 to 1.0.1, only `api` is sure to come before that.
  */
-function cappedCopy(model: Model, shown: number): CappedModel {
-	let window = shown;
-	const copy: CappedModel = {
-		...model,
-		get contextWindow() {
-			return window;
-		},
-		set contextWindow(tokens) {
-			window = tokens;
-		},
-		contextCap: { shown, native: model.contextWindow },
-	};
-	return Object.defineProperty(copy, "toJSON", { value: () => ({ ...plainModel(copy) }) });
+const SENDING_FIELDS = ["contextCap", "baseUrl", "samplingParams"];
+if (!piIsBefore("0.80.3") && piIsBefore("1.0.2")) SENDING_FIELDS.push("api");
+
+/**
+ * Makes a copy of `model`, and returns the getter for `ctx.model`. Each call gives that copy the window `shown`, and
+ * each read of one of the `SENDING_FIELDS` gives it the native window back, so that no reply is cut. Accessors do this,
+ * since a compactor may freeze the copy. Its JSON is `model`'s, by which a compactor checks that it is the same model.
+ */
+function cappedCopy(model: Model, shown: number): () => CappedModel {
+	const fields: CappedModel = { contextCap: { shown, native: model.contextWindow }, ...model };
+	const copy = { ...fields };
+	let isShown = true;
+	for (const key of SENDING_FIELDS) {
+		const get = () => (isShown = false, Reflect.get(fields, key));
+		Object.defineProperty(copy, key, { get, set: (value) => Reflect.set(fields, key, value) });
+	}
+	Object.defineProperty(copy, "contextWindow", {
+		get: () => isShown ? shown : fields.contextWindow,
+		set: (tokens) => shown = fields.contextWindow = tokens,
+	});
+	function toJSON(): Model {
+		const [wasShown, json] = [isShown, { ...plainModel(copy) }];
+		isShown = wasShown;
+		return json;
+	}
+	Object.defineProperty(copy, "toJSON", { value: toJSON });
+	return () => (isShown = true, copy);
 }
 
 /** A compactor can keep its `ctx.model` for a later request. `Reflect` does not throw on a frozen object. */
@@ -1367,19 +1381,19 @@ function restoreSessionModel({ model, agent }: Pi.AgentSession): void {
  */
 function emitWithCappedModel(runner: object, cap: SessionCap, emit: () => Promise<unknown>): Promise<unknown> {
 	const getModel: () => Model | undefined = Reflect.get(runner, "getModel");
-	const copies = new Map<Model, CappedModel | undefined>();
+	const copies = new Map<Model, (() => CappedModel) | undefined>();
 	let isOver = false;
 	Reflect.set(runner, "getModel", () => {
 		const model = getModel();
 		if (!model || isOver) return model;
 		if (!copies.has(model)) copies.set(model, cap.guard(() => cap.modelForCompactor(model)));
-		return copies.get(model) ?? model;
+		return copies.get(model)?.() ?? model;
 	});
 	const result = emit();
 	Reflect.set(runner, "getModel", getModel);
 	return result.finally(() => {
 		isOver = true;
-		copies.forEach((copy) => copy && restoreNativeWindow(copy));
+		copies.forEach((copy) => copy && restoreNativeWindow(copy()));
 	});
 }
 
@@ -1615,8 +1629,8 @@ class SessionCap {
 		return status;
 	}
 
-	/** The selected `model` as a compactor sees it, or `undefined` if it needs no smaller window. */
-	modelForCompactor(model: Model): CappedModel | undefined {
+	/** A getter for the selected `model` as a compactor sees it, or `undefined` if it needs no smaller window. */
+	modelForCompactor(model: Model): (() => CappedModel) | undefined {
 		const status = this.status(model.api === VIRTUAL_API ? this.compactsFor : model);
 		const window = status && isCapped(status) ? compactorWindow(status, model) : Infinity;
 		if (window < model.contextWindow) return cappedCopy(model, window);

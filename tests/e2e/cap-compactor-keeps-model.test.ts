@@ -35,7 +35,7 @@ for (const what of ["the model", "the frozen model", "a spread copy", "a frozen 
 	});
 }
 
-for (const what of ["the model", "the frozen model"]) {
+for (const what of ["the model", "the frozen model", "a spread copy", "a rebuilt model"]) {
 	onBoth(`once the hooks have returned, ${what} has the native window`, async (world) => {
 		const pi = await world.start();
 		await compactKeeping(pi, what);
@@ -87,11 +87,9 @@ since("0.84.4")("a copy that a compactor selects in a tool loop cuts no reply", 
 	expectNoReplyCut(world);
 });
 
-onCurrent("as the limits say, an unselected copy and a rebuilt model keep the smaller window", async (world) => {
+onCurrent("as the limits say, a model that is rebuilt from its window on keeps the smaller one", async (world) => {
 	const pi = await world.start();
-	await compactKeeping(pi, "a spread copy");
-	expect(await pi.command("/kept")).toBe("200000");
-	await compactKeeping(pi, "a rebuilt model");
+	await compactKeeping(pi, "a model rebuilt from its window on");
 	await pi.prompt("/select-in");
 	expect((await sessionModel(pi)).contextWindow).toBe(200_000);
 });

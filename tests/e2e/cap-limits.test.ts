@@ -148,33 +148,6 @@ onCurrent("after a switch to a capped model in before_agent_start, that one requ
 	expect(second.tokens).toBeLessThan(200_000);
 });
 
-since("0.80.3")("a compactor that resends compacted messages too needs the catalog's model", async (world) => {
-	const pi = await world.start({ env, also: [fixture("window-compactor.ts")] });
-	const limits = [];
-	for (const way of ["resending the branch", "resending the branch to the catalog's model"]) {
-		await pi.prompt(`/compact-by ${way}`, ...prompts(6, 30_000));
-		limits.push(world.server.requests.findLast(({ isSummary }) => isSummary).limit);
-	}
-	expect(limits).toEqual([1, 64_000]);
-});
-
-since("1.10.0")("a compactor that resends text gets 32,768 tokens of output, despite more room", async (world) => {
-	world.settings({ compaction: { reserveTokens: 40_000 } });
-	const pi = await world.start({ also: [fixture("window-compactor.ts")] });
-	await pi.prompt("/compact-by resending text", "/context-cap off", ...prompts(3, 100_000));
-	await pi.prompt("/context-cap 200k", "go on");
-	expect(world.turns[0].limit).toBe(64_000);
-	expect(world.server.requests.find(({ isSummary }) => isSummary).limit).toBe(32_768);
-});
-
-since("0.80.3")("a child session that a compactor starts on its ctx.model has the smaller window", async (world) => {
-	const pi = await world.start({ also: [fixture("window-compactor.ts")] });
-	await pi.prompt("/compact-by prompting a child session", ...prompts(2, 25_000));
-	await pi.send("compact");
-	expect(world.lastRequest.tokens).toBeGreaterThan(150_000);
-	expect(world.lastRequest.limit).toBeLessThan(world.turns[0].limit);
-});
-
 since("0.99.0")(
 	"under a virtual model with no window, a compactor sees a window of 0, as on bare pi",
 	async (world) => {

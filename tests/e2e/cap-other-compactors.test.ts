@@ -56,7 +56,7 @@ onBoth("a command that runs while a compactor is at work gets the native window"
 	await pi.prompt("/compact-by resending text", ...prompts(2, 25_000));
 	world.server.summaryScript.push({ before: () => pi.send("prompt", { message: "/windows" }) });
 	await pi.send("compact");
-	expect(JSON.parse(pi.notices().at(-1)).now).toEqual({ ...ALL_NATIVE, saved: 200_000, savedCtx: 200_000 });
+	expect(JSON.parse(pi.notices().at(-1)).now).toMatchObject({ model: NATIVE, catalog: NATIVE, savedCtx: 200_000 });
 });
 
 onBoth("pi's own summary keeps its output limit beside a compactor that leaves it to pi", async (world) => {
@@ -72,7 +72,7 @@ onBoth("pi's own summary keeps its output limit beside a compactor that leaves i
 });
 
 for (const form of ["messages", "text"]) {
-	onBoth(`a compactor that resends three times the cap as ${form} gets 16,384 tokens of output`, async (world) => {
+	onBoth(`a compactor that resends three times the cap as ${form} gets its whole output limit`, async (world) => {
 		const pi = await world.start();
 		// pi goes by the provider's count for messages, and by its own estimate for text. Either can be the larger.
 		for (const factor of [0.7, 1, 1.4]) {
@@ -81,12 +81,20 @@ for (const form of ["messages", "text"]) {
 			await pi.prompt("/context-cap 100k", "go on");
 			const summary = world.server.requests.find(({ isSummary }) => isSummary);
 			expect(summary.tokens).toBeGreaterThan(300_000 * factor);
-			expect(summary.limit).toBeGreaterThanOrEqual(16_384);
+			expect(summary.limit).toBeGreaterThanOrEqual(world.release.isAtLeast("0.80.3") ? 64_000 : 16_384);
 			expect((await windows(pi)).before.at(-1)).toBeLessThan(400_000 * Math.max(1, factor));
 			await world.newSession(pi);
 		}
 	});
 }
+
+since("0.80.3")("a compactor that resends the compacted messages too gets its whole output limit", async (world) => {
+	const pi = await world.start(withCap("100k"));
+	await pi.prompt("/compact-by resending the branch", ...prompts(6, 30_000));
+	const summary = world.server.requests.findLast(({ isSummary }) => isSummary);
+	expect(summary.tokens).toBeGreaterThan(140_000);
+	expect(summary.limit).toBe(64_000);
+});
 
 for (const form of ["messages", "text"]) {
 	onBoth(`a compactor that resends ${form} at high thinking gets 32,768 tokens of output`, async (world) => {

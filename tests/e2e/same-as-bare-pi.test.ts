@@ -51,6 +51,7 @@ const STEPS = {
 	"a compactor that reads the window": (side) => compactBy(side, "naming the window"),
 	"a compactor that switches models and back": (side) => compactBy(side, "switching and back"),
 	"a compactor that compares its model as JSON": (side) => compactBy(side, "comparing models"),
+	"a compactor that resends the conversation": (side) => compactBy(side, "resending text"),
 	"a compactor that selects a frozen copy in the next turn": async (side) => {
 		await side.pi.prompt("/keep a frozen copy");
 		await compactBy(side, "naming the window");
