@@ -8,8 +8,8 @@
  * A summary that hides another model's replies gets a note too. Notes are never stored or shown. Each is added to the
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
- * A note sends a provider's name and a model's id. `publicId` shortens a file path, an ARN, a fine-tune's "ft:" id, and
- * an id under projects/ or accounts/. Any other id is sent whole, even one like "outputs/alice/step-500".
+ * A note sends the provider's name and the last part of the model's id: "outputs/alice/step-500" becomes "step-500".
+ * It sends no folder, owner, or account from an ARN or a fine-tune's id. See `publicId`.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -77,11 +77,6 @@ function requestedModel({ provider, model }: Author): Author {
 	return { provider, model };
 }
 
-/**
- * How a path differs from an id like "vendor/model": it has a root such as / or C:, a backslash, or a .gguf ending. Or
- * it leads through "projects/NAME/" or "accounts/NAME/". A gateway's prefix may come first.
- */
-const PATH = /(^|\/)(~|\.\.?|[a-z]:|file:)?\/|\\|\.gguf$|\b(projects|accounts)\/.+\//i;
 /** The last part of an AWS ARN, after its account number. */
 const ARN = /\barn:aws[^:]*(?::[^:]*){3}:(?:.*\/)?(.+)/;
 /** The start of a fine-tuned model's id, "ft:BASE:ORGANISATION:SUFFIX:ID". */
@@ -93,9 +88,18 @@ function lastPart(id: string): string {
 	return id.split(/[\\/]/).findLast(Boolean) ?? id;
 }
 
-/** An id as a note shows it. In the three forms above, the rest can name a user, an account or a project. */
+/** An id as a note shows it. The rest can name a folder, an owner or an account. */
 function publicId(id: string): string {
-	return (ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? (PATH.test(id) ? lastPart(id) : id);
+	return lastPart((ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? id);
+}
+
+/** Whether what a note leaves out of two ids conflicts, as with "alice/" and "bob/". A prefix added to one does not. */
+function ownersDiffer(...ids: [string, string]): boolean {
+	const [a, b] = ids.map((id) => {
+		const at = id.lastIndexOf(publicId(id));
+		return (id.slice(0, at) + id.slice(at + publicId(id).length)).toLowerCase();
+	});
+	return !!a && !!b && !`/${a}`.endsWith(`/${b}`) && !`/${b}`.endsWith(`/${a}`);
 }
 
 /**
@@ -107,6 +111,8 @@ function normaliseName(id: string): string {
 		// Claude on Bedrock is "us.anthropic.claude-opus-4-6-v1", and a gateway can add the window, as in "[1m]".
 		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.*\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
+		// Some hosts write "5.3" as "5p3", and Llama's "3.1" as "v3p1".
+		.replace(/(?<=\d)p(?=\d)|(?<=llama-)v(?=\d)/g, ".")
 		.replace(/[-.]0$/, "");
 	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
@@ -146,8 +152,8 @@ function isSameAuthor(a: Author, b: Author): boolean {
 	if (datesDiffer(a.responseModel ?? a.model, b.responseModel ?? b.model)) return false;
 	if (!wasServedByOther(a) && !wasServedByOther(b)) return hasSameId(a, b);
 	const [first, second] = [servedModel(a).model, servedModel(b).model];
-	// Many models have the same file name, such as model.gguf. So across a switch, two paths must be equal.
-	if (!hasSameId(a, b) && publicId(first) !== first && publicId(second) !== second && first !== second) return false;
+	// Many models have the same last part, such as model.gguf or step-500. So across a switch, the rest counts too.
+	if (!hasSameId(a, b) && ownersDiffer(first, second)) return false;
 	return a.provider === b.provider && isSameName(first, second);
 }
 
@@ -384,12 +390,18 @@ type Namer = (authors: Author[]) => string[];
  * "chat/model.gguf (2)". The notes are written in reading order, so a number is the same in every later request.
  */
 function createNamer(): Namer {
-	const idsByName = new Map<string, string[]>();
-	function nameOf(provider: string, id: string): string {
-		const name = printable(`${provider}/${publicId(id)}`);
-		const ids = [...new Set(idsByName.get(name)).add(id)];
-		idsByName.set(name, ids);
-		return ids[0] === id ? name : `${name} (${ids.indexOf(id) + 1})`;
+	/** The models that share each name. pi can record one model under several ids, so each is a map of those. */
+	const modelsByName = new Map<string, Map<string, Author>[]>();
+	function nameOf(author: Author, id: string): string {
+		const name = printable(`${author.provider}/${publicId(id)}`);
+		const ids = `${author.model} ${id}`;
+		const models = modelsByName.get(name) ?? [];
+		const model = models.find((model) => model.has(ids)) ??
+			models.find((model) => [...model.values()].every((other) => isSameAuthor(author, other))) ?? new Map();
+		model.set(ids, author);
+		if (!models.includes(model)) models.push(model);
+		modelsByName.set(name, models);
+		return models[0] === model ? name : `${name} (${models.indexOf(model) + 1})`;
 	}
 	return (authors) =>
 		authors.map((author) => {
@@ -397,7 +409,7 @@ function createNamer(): Namer {
 			const served = author.responseModel;
 			const needsDate = served &&
 				authors.some((other) => hasSameId(author, other) && datesDiffer(served, other.responseModel ?? ""));
-			return nameOf(author.provider, needsDate ? served : servedModel(author).model);
+			return nameOf(author, needsDate ? served : servedModel(author).model);
 		});
 }
 

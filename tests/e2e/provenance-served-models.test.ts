@@ -49,6 +49,8 @@ for (
 		["arn:aws:bedrock:eu-west-1:111122223333:application-inference-profile/k3x9q2", "k3x9q2"],
 		["projects/acme-payroll/locations/us-central1/endpoints/4242", "4242"],
 		["accounts/acme-corp/models/tuned-v2", "tuned-v2"],
+		["outputs/acme-alice/step-500", "step-500"],
+		["acme-corp/llama-tuned", "llama-tuned"],
 		["ft:gpt-4.1-2025-04-14:acme-corp:billing:Ab12Cd34", "ft:gpt-4.1-2025-04-14"],
 	]
 ) {
@@ -76,6 +78,22 @@ onCurrent("two files of one name differ in the note and in /provenance, and neit
 	expect(notesIn(world.lastRequest)).toEqual([selected("chat/model.gguf", "chat/model.gguf (2)")]);
 	expect(await pi.command("/provenance")).toMatch(/reply 1 +chat\/model.gguf\n +reply 2 +chat\/model.gguf \(2\) /);
 });
+
+onBoth("a switch from a served checkpoint to another owner's of that name gets its note", async (world) => {
+	world.providers.chat.models.push({ id: "outputs/bob/step-500" });
+	world.server.script.push({ servedBy: "outputs/alice/step-500" });
+	await takeSteps(await world.start({ model: CHAT }), "one", switchTo("chat/outputs/bob/step-500"), "two");
+	expect(notesIn(world.lastRequest)).toEqual([selected("chat/step-500", "chat/step-500 (2)")]);
+});
+
+for (const [id, served] of [["zai-org/GLM-5.3", "accounts/fireworks/models/glm-5p3"], ["glm-5", "z-ai/glm-5"]]) {
+	onBoth(`${id} is one model, whether or not the server calls it ${served}`, async (world) => {
+		world.providers.chat.models.push({ id });
+		world.server.script.push({}, ...servedBy(served, undefined, served));
+		await takeSteps(await world.start(), "one", switchTo(`chat/${id}`), "two", "three", "four", "five");
+		expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, `chat/${id.split("/").at(-1)}`)]);
+	});
+}
 
 onCurrent("a gateway that alternates between two models in a tool loop causes one note", async (world) => {
 	const steps = Array.from({ length: 40 }, (_, n) => world.readStep(10, { servedBy: n % 2 ? "qwen" : "glm" }));

@@ -324,6 +324,12 @@ for (
 		["qwen3-235b-2507", "qwen3-235b-07-25"],
 		["qwen3-235b-2507", "qwen3-235b-0725"],
 		["gpt-4o-2024-08-06", "gpt-4o@20240806"],
+		["zai-org/GLM-5.3", "accounts/fireworks/models/glm-5p3"],
+		["accounts/fireworks/models/kimi-k2p5", "moonshotai/Kimi-K2.5"],
+		["meta-llama/Llama-3.1-8B-Instruct", "accounts/fireworks/models/llama-v3p1-8b-instruct"],
+		["glm-5", "glm-5p0"],
+		["glm-5.2", "glm-5p3", true],
+		["glm-5.3", "glm-5.3p", true],
 		["deepseek-v4.1-flash-1214", "deepseek-v4.1-flash-1017", true],
 		["mistral-large-2411", "mistral-large-2512", true],
 		["gemini-2.5-pro-05-06", "gemini-2.5-pro-06-05", true],
@@ -364,12 +370,12 @@ for (
 		["fireworks_ai/accounts/acme-corp/models/tuned-v2", "tuned-v2"],
 		["ft:gpt-4.1-2025-04-14:acme-corp:billing:Ab12Cd34", "ft:gpt-4.1-2025-04-14"],
 		["openai/ft:gpt-4.1-2025-04-14:acme-corp::Ab12Cd34:ckpt-step-88", "ft:gpt-4.1-2025-04-14"],
-		["deepseek/deepseek-v4", "deepseek/deepseek-v4"],
-		["projects/tiny-q4", "projects/tiny-q4"],
+		["deepseek/deepseek-v4", "deepseek-v4"],
+		["ft:acme/llama:acme-corp::Ab12Cd34", "llama"],
 		["tiny-ft:8b:free", "tiny-ft:8b:free"],
-		["vendor/tiny-q4", "vendor/tiny-q4"],
-		["outputs/alice/step-500", "outputs/alice/step-500"],
-		["~vendor/tiny-latest", "~vendor/tiny-latest"],
+		["acme/llama-tuned", "llama-tuned"],
+		["outputs/alice/step-500", "step-500"],
+		["~vendor/tiny-latest", "tiny-latest"],
 		["/", "/"],
 	]
 ) {
@@ -401,6 +407,9 @@ for (const pattern of ["tuned-v2", "p/accounts/acme-corp/*", "*acme-corp*"]) {
 for (
 	const [first, second, name] of [
 		["/models/qwen/model.gguf", "/models/llama/model.gguf", "model.gguf"],
+		["outputs/alice/step-500", "outputs/bob/step-500", "step-500"],
+		["acme/tuned", "other/tuned", "tuned"],
+		["tuned", "acme/tuned", "tuned"],
 		["accounts/acme/models/tuned", "accounts/other/models/tuned", "tuned"],
 		["ft:gpt-4.1:acme:billing:Ab", "ft:gpt-4.1:acme:legal:Cd", "ft:gpt-4.1"],
 	]
@@ -427,13 +436,67 @@ testNotes("tells two models apart that are served from files of one name", "p/ll
 	user("b"),
 ]);
 
+for (
+	const [served, id, name] of [
+		["outputs/alice/step-500", "outputs/bob/step-500", "step-500"],
+		["acme/tuned", "other/tuned", "tuned"],
+		["acme/tuned", "not-acme/tuned", "tuned"],
+		["/models/tiny.gguf", "/srv/models/tiny.gguf", "tiny.gguf"],
+		["ft:gpt-4.1:acme:billing:Ab", "ft:gpt-4.1:acme:billing:Cd", "ft:gpt-4.1"],
+	]
+) {
+	testNotes(`notes a switch from the served ${served} to ${id}`, `p/${id}`, [
+		reply("p/local", { responseModel: served }),
+		selected(`p/${name}`, `p/${name} (2)`),
+		user("a"),
+	]);
+}
+
+testNotes("gives one model one name, with or without the vendor's prefix that a server adds", "p/big", [
+	reply("p/auto", { responseModel: "vendor/big" }),
+	selected("p/big", GPT),
+	user("a"),
+	reply(GPT),
+	selected(GPT, "p/big"),
+	user("b"),
+]);
+
+testNotes("numbers two owners' models although a served name without an owner fits both", "p/other/tuned", [
+	reply("p/auto", { responseModel: "tuned" }),
+	selected("p/tuned", GPT),
+	user("a"),
+	reply(GPT),
+	selected(GPT, "p/tuned"),
+	user("b"),
+	reply("p/acme/tuned"),
+	selected("p/tuned", "p/tuned (2)"),
+	user("c"),
+]);
+
+for (const pattern of ["claude-*", "gate/claude-*", "gate/anthropic/*", "anthropic*"]) {
+	testNotes(`silences a model behind a gateway with the pattern ${pattern}`, GPT, [
+		reply("gate/anthropic/claude-opus-4.6"),
+		user("a"),
+	], silent([pattern, GPT]));
+}
+
 testNotes("treats files of one name as one model if one id was requested for both", "p/local", [
 	reply("p/local", { responseModel: "/srv/a/tiny.gguf" }),
 	reply("p/local", { responseModel: "/srv/b/tiny.gguf" }),
 	user("a"),
 ]);
 
-for (const [first, second] of [["/models/tiny.gguf", "tiny"], ["tiny", "/models/tiny.gguf"]]) {
+for (
+	const [first, second] of [
+		["/models/tiny.gguf", "tiny"],
+		["tiny", "/models/tiny.gguf"],
+		["vendor/big", "big"],
+		["gate/Vendor/big", "vendor/big"],
+		["vendor/big", "gate/vendor/big"],
+		["deepseek/deepseek-0324", "deepseek/deepseek"],
+		["anthropic/claude-4.5-sonnet-20250929", "anthropic/claude-sonnet-4.5"],
+	]
+) {
 	testNotes(`treats the served ${first} and the selected ${second} as one model`, `p/${second}`, [
 		reply("p/local", { responseModel: first }),
 		user("a"),
