@@ -1222,8 +1222,10 @@ type Model = Pi.ExtensionContext["model"];
 interface SessionState extends Omit<RuntimeFacts, "hasOwnStream" | "apiOf"> {
 	config: Config;
 	history?: History;
-	/** The current run, identified by its abort signal, and the model that its requests go to. */
+	/** The model that the next request goes to, within the run that has this abort signal. See `requestModel`. */
 	run?: { signal?: AbortSignal; model: Model };
+	/** The id of the branch's last entry when the current turn started. */
+	turnStartId?: string | null;
 	/** The note that the last request kept from a router. It outlasts that request, which pi repeats to warm the cache. */
 	held?: HeldNote;
 }
@@ -1271,12 +1273,32 @@ function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, s
 }
 
 /**
- * The model that pi sends the next request to. Before 0.80.3, pi finishes a run on the model that began it, although
- * `ctx.model` names the new model straight after a switch. So there the first call in each run remembers the model.
+ * The model that pi sends the next request to. `ctx.model` can name another, if a switch came after pi had read it.
+ * Before 0.80.3 pi reads it once for a run, so the first call remembers it. Later releases read it for each turn.
  */
-function trackRunModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
-	if (!state.run || state.run.signal !== signal || !state.keepsModelInRun) state.run = { signal, model };
+function requestModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
+	if (!signal || state.run?.signal !== signal) state.run = { signal, model };
 	return state.run.model;
+}
+
+function onTurnStart({ signal, model, sessionManager }: Pi.ExtensionContext, state: SessionState): void {
+	if (!state.keepsModelInRun) state.run = { signal, model };
+	state.turnStartId = sessionManager.getLeafId();
+}
+
+/**
+ * From 0.87.0, pi reads the model once it has stored the turn's new messages, just before the `context` hooks. So a
+ * switch that follows those messages on the branch came too late. With no new message, assume that it came in time.
+ */
+function onContext(ctx: Pi.ExtensionContext, state: SessionState): void {
+	const { signal, sessionManager, modelRegistry } = ctx;
+	const start = sessionManager.getEntry(state.turnStartId ?? "");
+	const added = pathTo(sessionManager, sessionManager.getLeafId(), start && [start]).slice(start ? 1 : 0);
+	const end = added.findLastIndex(({ type }) => type === "message" || type === "custom_message");
+	const isLate = end >= 0 && added.slice(end).some(({ type }) => type === "model_change");
+	const inTime = added.slice(0, end).findLast((entry) => entry.type === "model_change");
+	if (!isLate) state.run = { signal, model: ctx.model };
+	else if (inTime) state.run = { signal, model: modelRegistry.find(inTime.provider, inTime.modelId) };
 }
 
 /**
@@ -1297,7 +1319,7 @@ function isOthersNote(message: Message): boolean {
 
 /** The messages to send in place of `request`. A note that must wait for their payload is kept in `state`. */
 function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: SessionState): Message[] {
-	const model = trackRunModel(ctx, state);
+	const model = requestModel(ctx, state);
 	const history = updateHistory(ctx, state);
 	const selected = asAuthor(model);
 	const isWithheld = withholdsNotes(model, history, ctx.modelRegistry);
@@ -1333,15 +1355,18 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
-	pi.on("agent_start", (_event, ctx) => void trackRunModel(ctx, stateOf(ctx)));
+	pi.on("agent_start", (_event, ctx) => void requestModel(ctx, stateOf(ctx)));
+	pi.on("turn_start", (_event, ctx) => onTurnStart(ctx, stateOf(ctx)));
 	pi.on("before_provider_request", ({ payload }, ctx) => {
 		const { held } = stateOf(ctx);
 		return held && withHeldNote(payload, held);
 	});
 	// From 0.87.0, changing the messages in `context` makes pi merge its system messages, which breaks the prompt cache.
 	// `context_with_system` leaves them in place. It came in the same release as the export that is tested here.
-	if ("buildSessionProjection" in host) pi.on("context_with_system", annotate);
-	else {
+	if ("buildSessionProjection" in host) {
+		pi.on("context", (_event, ctx) => onContext(ctx, stateOf(ctx)));
+		pi.on("context_with_system", annotate);
+	} else {
 		pi.on("context", annotate);
 		// `abandonedEntries` needs the branch that the user leaves to end in the session's last entry. If it does not, an
 		// empty entry makes it so.

@@ -17,8 +17,13 @@ onBoth("/clone loses the note of a /tree summary, and the next request misses th
 	expect(cacheBreaks(world.turns.slice(-2))).toEqual([1]);
 });
 
-since("0.87.0")("a switch during another extension's context hook names the wrong model once", async (world) => {
-	await takeSteps(await world.start(), "one", `/do-switch-in context ${GPT}`, "two");
+since("0.87.0")("in a retry, a switch in an earlier extension's context hook names the wrong model", async (world) => {
+	const pi = await world.start({ extensions: [TEST_COMMANDS, PROVENANCE] });
+	world.server.script.push({}, {
+		fail: 529,
+		before: () => pi.send("prompt", { message: `/do-switch-in context ${GPT}` }),
+	});
+	await pi.prompt("one", "two");
 	expect(world.lastRequest.model).toBe("claude-big");
 	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
 });

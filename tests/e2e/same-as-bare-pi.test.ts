@@ -67,6 +67,7 @@ const STEPS = {
 		await pi.select(GPT);
 		await pi.select(CLAUDE);
 	},
+	"a switch and back in a context hook": ({ pi }) => pi.prompt("/switch-back-in-context", "go on"),
 	"a /tree jump": ({ pi }) => pi.prompt("/go-back"),
 	"/clone": ({ pi }) => pi.send("clone"),
 	"a prompt from a timer at agent_end": async (side, size) => {
