@@ -1526,9 +1526,9 @@ class SessionCap {
 	readonly settingsManager: Pi.SettingsManager;
 	/** The functions that restore the session, with the one for the latest change first. */
 	private undos: Undo[] = [];
-	/** The baseline from the last automatic compaction that failed or was cancelled. pi stores no entry for those. */
-	private failure?: Baseline;
-	/** The model that a virtual model has just chosen, if pi compacts for that model's cap. */
+	/** The automatic compactions that failed or were cancelled, each with its `model`. pi stores no entry for those. */
+	private failures: (Baseline & { model: string })[] = [];
+	/** The model for whose cap pi compacts. Under a virtual model, that can be one that it has only just chosen. */
 	private compactsFor?: Model;
 	private hasBeenChecked = false;
 	stoppedBy?: "shutdown" | "error";
@@ -1571,7 +1571,7 @@ class SessionCap {
 		// A cap that returns after being off can compact the conversation, so the user has to be warned again.
 		if (command?.size !== this.sources.command?.size) this.warnings.forgetNewCaps();
 		this.sources.command = command;
-		this.failure = undefined;
+		this.failures = [];
 		refreshFooter(this.session, ctx);
 		this.warnOfNewCap();
 	}
@@ -1612,7 +1612,9 @@ class SessionCap {
 		const settings = this.settings(model);
 		if (!settings) return;
 		const { messages, sessionManager } = this.session;
-		const baseline = currentBaseline(messages, planFor(settings).threshold, this.failure);
+		// Another model may well write the summary that failed, but a cancelled compaction was not wanted at all.
+		const failure = this.failures.findLast((f) => f.outcome === "cancelled" || f.model === keyOf(settings.model));
+		const baseline = currentBaseline(messages, planFor(settings).threshold, failure);
 		const plan = planFor(settings, baseline.tokens);
 		const incoming = incomingTokens(this.session, this.prompts);
 		const tokens = conversationSize(messages);
@@ -1663,6 +1665,7 @@ class SessionCap {
 
 	onCompactionStart(reason: CompactionEnd["reason"]): void {
 		this.isCompacting = true;
+		this.compactsFor ??= this.settings()?.model;
 		const { screen } = this.warnings;
 		const status = screen.hasUI && reason === "threshold" && this.prompts.length > 0 && this.status();
 		// If the reserve leaves no threshold, pi compacts at any size, and the message is not the cause.
@@ -1671,13 +1674,15 @@ class SessionCap {
 
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
 		this.isCompacting = false;
-		this.compactsFor = undefined;
 		// Before 0.86.0, pi can report a cancelled summary request as an error.
 		const isCancelled = aborted || (piIsBefore("0.86.0") && errorMessage.includes("was aborted"));
-		const failed = !result && reason !== "manual" && this.status();
-		const outcome = isCancelled ? "cancelled" : "failed";
-		// The next request can start in this same millisecond, and it must count as later than the failure.
-		if (failed) this.failure = { tokens: failed.tokens + failed.incoming, time: Date.now() - 1, outcome };
+		const failed = !result && reason !== "manual" && this.status(this.compactsFor);
+		this.compactsFor = undefined;
+		if (failed) {
+			const [tokens, model] = [failed.tokens + failed.incoming, keyOf(failed.model)];
+			// The next request can start in this same millisecond, and it must count as later than the failure.
+			this.failures.push({ tokens, model, time: Date.now() - 1, outcome: isCancelled ? "cancelled" : "failed" });
+		}
 		// pi also cancels a compaction when the session closes. So that warning waits for a check, which then never comes.
 		const status = !isCancelled && this.status();
 		if (status) this.warn(status);

@@ -1,8 +1,8 @@
 // After a compaction that failed or left too much, the next one waits for the minimum growth.
 import { expect } from "bun:test";
-import { switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { chinese, countChinese, filler, prompts } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
+import { CONTEXT_CAP, fixture } from "../support/world.ts";
 
 const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS, fixture("fixed-tokens.ts"));
 const NO_ROOM = expect.stringMatching(/left [\d,]+ tokens, too little room .* Raise the cap.* under "compaction"/);
@@ -52,13 +52,6 @@ for (const variable of ["TOOL_TOKENS", "PROMPT_TOKENS"]) {
 		expect(pi.notices("warning")).toEqual([NO_ROOM]);
 	});
 }
-
-onBoth("switching models after a failed compaction does not start another one early", async (world) => {
-	world.server.traits.refuses = (request) => request.isSummary;
-	const pi = await world.start(withCap("100k"));
-	await takeSteps(pi, filler(45_000), filler(45_000), switchTo(GPT), "two", switchTo(CLAUDE), "three");
-	expect(pi.compactionsStarted()).toBe(1);
-});
 
 onBoth("/context-cap SIZE and a /tree jump each forget a failed compaction", async (world) => {
 	world.server.traits.refuses = (request) => request.isSummary;
