@@ -677,6 +677,7 @@ const UNSUPPORTED = `cannot work with pi ${host.VERSION}, which will use the nat
 	"footer. Look for a newer context-cap.ts.";
 const BAD_SETTINGS = `the cap cannot act until reserveTokens and keepRecentTokens, under "compaction" in pi's ` +
 	"settings.json, are whole numbers. Fix them, then run /reload.";
+const REFUSED = "pi refused the prompt that waited for a compaction: ";
 const KEPT_WHOLE = "pi keeps that message whole until newer messages push it out.";
 const SUMMARY_STAYS = "Every request carries that summary until a compaction replaces it. Raise the cap.";
 const MESSAGE_NAMES: Partial<Record<Message["role"], string>> = {
@@ -1165,7 +1166,7 @@ function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = leve
 
 type Undo = () => void;
 /** Changes a session. Each step yields a function that undoes it, so that it can be undone if a later step throws. */
-type Attachment = (session: Pi.AgentSession, cap: SessionCap) => Iterable<Undo>;
+type Attachment = (session: Pi.AgentSession, cap: SessionCap, ctx: Pi.ExtensionContext) => Iterable<Undo>;
 
 /**
  * pi does not give an extension its `AgentSession`. But `ctx.getContextUsage()` calls a method of that session, so this
@@ -1314,6 +1315,30 @@ function* attachQueuePause(session: Pi.AgentSession): Iterable<Undo> {
 		_runBeforeSettleBoundary(...args: unknown[]) {
 			const look = () => super._runBeforeSettleBoundary(...args);
 			return hasJustCompacted ? new Promise((resolve) => process.nextTick(resolve)).then(look) : look();
+		},
+	});
+}
+
+/**
+ * Over RPC, pi responds to a prompt from `onStarted`, after any compaction ahead of it. A client could give up by then,
+ * and send the prompt again. So if the cap causes that compaction, the response goes out as it starts.
+ */
+function* attachEarlyResponse(session: Pi.AgentSession, cap: SessionCap, ctx: Pi.ExtensionContext): Iterable<Undo> {
+	if (ctx.mode !== "rpc") return;
+	yield overrideMethods(session, {
+		_startRun(trigger: Trigger, onStarted: unknown, ...rest: unknown[]) {
+			cap.onPromptDelayed = undefined;
+			if (typeof onStarted !== "function") return super._startRun(trigger, onStarted, ...rest);
+			let lastCaller: "cap" | "pi" | undefined;
+			const respond = (caller: typeof lastCaller) => {
+				if (!lastCaller) onStarted();
+				lastCaller = caller;
+			};
+			cap.onPromptDelayed = () => respond("cap");
+			const run = super._startRun(trigger, () => respond("pi"), ...rest);
+			// Once it has responded, pi drops any error.
+			run.catch(({ message }: Error) => lastCaller === "cap" && show(cap.warnings.screen, REFUSED + message, "error"));
+			return run;
 		},
 	});
 }
@@ -1522,6 +1547,8 @@ type CompactionEnd = Extract<Pi.AgentSessionEvent, { type: "compaction_end" }>;
 class SessionCap {
 	/** The messages that are about to start a run. The cap makes room for them. */
 	prompts: Message[] = [];
+	/** Called if the cap starts a compaction ahead of those messages, where bare pi would have sent them at once. */
+	onPromptDelayed?: () => void;
 	/** pi's own settings manager, without our proxy. */
 	readonly settingsManager: Pi.SettingsManager;
 	/** The functions that restore the session, with the one for the latest change first. */
@@ -1541,7 +1568,7 @@ class SessionCap {
 
 	start(ctx: Pi.ExtensionContext, attachments: Attachment[]): void {
 		for (const attach of attachments) {
-			for (const undo of attach(this.session, this)) this.undos.unshift(undo);
+			for (const undo of attach(this.session, this, ctx)) this.undos.unshift(undo);
 		}
 		this.reconcile(ctx);
 		const hasCap = (model: Model) => (this.window(model) ?? Infinity) < model.contextWindow;
@@ -1669,7 +1696,9 @@ class SessionCap {
 		const { screen } = this.warnings;
 		const status = screen.hasUI && reason === "threshold" && this.prompts.length > 0 && this.status();
 		// If the reserve leaves no threshold, pi compacts at any size, and the message is not the cause.
-		if (status && status.isDue && status.threshold > 0) show(screen, describeWait(status), "info");
+		if (!status || !status.isDue || status.threshold <= 0) return;
+		show(screen, describeWait(status), "info");
+		if (status.tokens <= status.native - status.reserveTokens) this.onPromptDelayed?.();
 	}
 
 	onCompactionEnd({ result, reason, aborted, errorMessage = "" }: CompactionEnd): void {
@@ -1750,7 +1779,7 @@ function isDisposed(ctx: Pi.ExtensionContext): boolean {
  */
 class Caps {
 	/** The changes that each cap makes to its session. */
-	readonly attachments: Attachment[] = [attachCap, attachQueuePause, attachCappedModel];
+	readonly attachments: Attachment[] = [attachCap, attachQueuePause, attachEarlyResponse, attachCappedModel];
 	private bySession = new WeakMap<object, SessionCap | undefined>();
 	private sessionCount = 0;
 	private flag: unknown;

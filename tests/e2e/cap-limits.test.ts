@@ -97,14 +97,6 @@ since("1.2.0")("during /compact, pi refuses a prompt even with a streamingBehavi
 	}
 });
 
-onBoth("the RPC response to a prompt waits for the compaction ahead of it", async (world) => {
-	const pi = await world.start({ env });
-	await pi.prompt(...prompts(2, 35_000));
-	world.server.summaryScript.push({ before: () => Bun.sleep(200) });
-	await pi.send("prompt", { message: filler(45_000) });
-	expect(pi.compactions()).toBe(1);
-});
-
 onBoth("a /fork from before /context-cap SIZE undoes it, with no notice but the one at start-up", async (world) => {
 	const pi = await world.start();
 	await pi.prompt("one", "two", "/context-cap 100k", "three");

@@ -68,6 +68,7 @@ since("1.2.0")("the cap overrides no method that sends a message, and has no hoo
 			"_exceedsCompactionThreshold",
 			"_prepareRun",
 			"_runBeforeSettleBoundary",
+			"_startRun",
 			"getContextUsage",
 			"setModel",
 		],

@@ -45,6 +45,7 @@ const STEPS = {
 	"a follow-up": (side, size) => run(side, reply(size, () => side.pi.send("follow_up", { message: "more" }))),
 	"a retry": (side, size) => run(side, { fail: 529 }, reply(size)),
 	"a refused request": (side) => run(side, { fail: 400 }),
+	"a prompt that pi refuses": ({ pi }) => pi.prompt("/refuse-next-prompt", "go on"),
 	"an abort": (side) => run(side, { before: () => side.pi.send("abort") }),
 	"a shell command": ({ pi }) => pi.send("bash", { command: "echo hello" }),
 	"/compact": ({ pi }) => pi.send("compact"),
@@ -133,6 +134,7 @@ async function observe(side, step, size) {
 	const hasOwnWindow = model.contextWindow === world.providers.lab.models[0].contextWindow;
 	return [
 		outcome,
+		...pi.promptResponses.splice(0).map((response) => JSON.stringify({ ...response, id: undefined })),
 		`model ${model.id} with ${Object.keys(model)}, and ${hasOwnWindow ? "its own" : "another"} window`,
 		...events.map(({ type, reason, error }) => `event ${type} ${reason ?? error ?? ""}`),
 		...requests.flatMap(({ raw }) => `request ${raw.replaceAll(world.dir, "")}`.split(/(?={"role")/)),

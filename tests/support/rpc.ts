@@ -4,6 +4,7 @@ import { EventEmitter, once } from "node:events";
 
 export class Rpc {
 	events = [];
+	promptResponses = [];
 	stderr = "";
 	#waiting = new Map();
 	#nextId = 0;
@@ -19,6 +20,7 @@ export class Rpc {
 			const lines = (rest + chunk).split("\n");
 			rest = lines.pop();
 			for (const event of lines.map((line) => JSON.parse(line))) {
+				if (event.command === "prompt") this.promptResponses.push(event);
 				if (event.type === "response") this.#waiting.get(event.id)(event);
 				else {
 					this.events.push(event);
