@@ -240,6 +240,8 @@ interface History {
 	branch: Pi.SessionEntry[];
 	/** By "role timestamp" of a summary: the authors that it covers, and who wrote the last reply before it. */
 	summaries: Map<string, { authors: Author[]; last?: Author }>;
+	/** The entries that each /tree summary covers. They never change, so each history hands them on to the next. */
+	abandoned: WeakMap<Pi.BranchSummaryEntry, Pi.SessionEntry[]>;
 	/** The timestamps of the replies whose model a router chose. */
 	routed: Set<number>;
 	/** By "provider/id": each selected model that counts as a router. */
@@ -660,7 +662,7 @@ interface RuntimeFacts extends Pick<History, "sendsReasoning"> {
 /** A reply, and the model that was selected when it was requested, according to the entries. */
 type Exchange = { reply: Reply; selected: Author };
 type ExchangeLog = { exchanges: Exchange[]; lastSelected?: Author };
-type Routing = Omit<History, "branch" | "summaries" | "isEncrypted">;
+type Routing = Omit<History, "branch" | "summaries" | "abandoned" | "isEncrypted">;
 
 /** Pairs each reply with its selected model. Pass the entries of all branches: a model stays selected across /tree. */
 function readExchanges(entries: Pi.SessionEntry[], runtime: RuntimeFacts): ExchangeLog {
@@ -804,19 +806,21 @@ function compactedEntries(branch: Pi.SessionEntry[]): Pi.SessionEntry[] {
 }
 
 /** The authors behind each /tree summary on `branch`, and behind its last compaction, which replaces earlier ones. */
-function readSummaries(session: Session, branch: Pi.SessionEntry[], routing: Routing): History["summaries"] {
+function readSummaries(session: Session, history: Omit<History, "summaries">): History["summaries"] {
+	const { branch, abandoned } = history;
 	const omitted = new Set(branch.flatMap((e) => e.type === "context_edit" && !e.replacement ? e.targetId : []));
 	// A /tree summary can cover earlier ones, which cover each other. Reading each only once avoids exponential time.
 	const known = new Map<string, Author[]>();
 	function authorsBehind(summary: Pi.BranchSummaryEntry): Author[] {
-		const authors = known.get(summary.id) ?? distinctNames(abandonedEntries(session, summary).flatMap(authorsIn));
+		if (!abandoned.has(summary)) abandoned.set(summary, abandonedEntries(session, summary));
+		const authors = known.get(summary.id) ?? distinctNames(abandoned.get(summary)!.flatMap(authorsIn));
 		known.set(summary.id, authors);
 		return authors;
 	}
 	function authorsIn(entry: Pi.SessionEntry): Author[] {
 		if (entry.type === "branch_summary") return authorsBehind(entry);
-		const message = entry.type === "message" && !omitted.has(entry.id) && restoreRequestedId(entry.message, routing);
-		return message && isVisibleReply(message, routing) && hasAuthor(message) ? [message] : [];
+		const message = entry.type === "message" && !omitted.has(entry.id) && restoreRequestedId(entry.message, history);
+		return message && isVisibleReply(message, history) && hasAuthor(message) ? [message] : [];
 	}
 	const summaries: History["summaries"] = new Map();
 	function add(role: string, summary: Pi.SessionEntry, covered: Pi.SessionEntry[]): void {
@@ -857,7 +861,8 @@ export function readHistory(session: Session, runtime: RuntimeFacts, earlier: Hi
 	const routing = routingOf(session.getEntries(), runtime);
 	const compaction = host.getLatestCompactionEntry(branch as never);
 	const isEncrypted = !!compaction?.fromHook && holdsEncryptedContent(compaction.details);
-	return { branch, ...routing, summaries: readSummaries(session, branch, routing), isEncrypted };
+	const history = { ...routing, branch, isEncrypted, abandoned: earlier?.abandoned ?? new WeakMap() };
+	return { ...history, summaries: readSummaries(session, history) };
 }
 
 // ---- Text: the answer to /provenance ----

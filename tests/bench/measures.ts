@@ -51,13 +51,16 @@ export const largestInLoop = (release, extensions) =>
 export const largestWithPaste = (release, extensions) =>
 	largestOverCap(release, extensions, 100_000, (pi) => pi.prompt(...Array(7).fill(filler(10_000)), filler(45_000)));
 
-/** A session file of that many messages, with a handoff after every hundred. With a `router`, they are reroutes. */
-function writeSession(world, messages, text, router) {
+/**
+ * A session file of that many messages, with a handoff after every hundred. With a `router`, they are reroutes. With
+ * `hasJumps`, the user leaves every twentieth turn by /tree, with a summary.
+ */
+function writeSession(world, messages, text, router, hasJumps) {
 	const timestamp = new Date(0).toISOString();
 	const entries = [{ type: "session", version: 3, id: "bench", timestamp, cwd: world.path("project") }];
 	const add = (entry) => {
 		const index = entries.length;
-		entries.push({ ...entry, id: `e${index}`, parentId: index > 1 ? `e${index - 1}` : null, timestamp });
+		entries.push({ id: `e${index}`, parentId: index > 1 ? `e${index - 1}` : null, timestamp, ...entry });
 	};
 	for (let n = 0; n < messages; n += 2) {
 		const key = Math.floor(n / 100) % 2 ? CHAT : GPT;
@@ -66,6 +69,9 @@ function writeSession(world, messages, text, router) {
 		add({ type: "message", message: { ...user(text), timestamp: n + 1 } });
 		const answer = reply(key, { content: [{ type: "text", text }], timestamp: n + 2 });
 		add({ type: "message", message: { ...answer, usage: { ...answer.usage, input: (n + 1) * tokensOf(text) } } });
+		if (!hasJumps || n % 40 !== 38) continue;
+		const jump = { fromId: entries.at(-1).id, parentId: entries.at(-3).id, timestamp: new Date(n + 2).toISOString() };
+		add({ type: "branch_summary", summary: text, ...jump });
 	}
 	return world.write("session.jsonl", entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
 }
@@ -95,6 +101,26 @@ export async function hookCost(release, extensions, messages, { text = "Some tex
 	// A garbage collection during a prompt hides how much it allocated.
 	const allocated = warm.filter(({ collected }) => !collected).map(({ bytes }) => bytes / 1000);
 	return { ms: median(warm.map(({ ms }) => ms)), kB: median(allocated) };
+}
+
+/** The CPU time of a whole turn under a virtual model, after 5,000 turns with /tree summaries: the mean of 20. */
+export async function turnCpuTime(release, extensions) {
+	await using world = new World(release, extensions);
+	const pi = await world.start({
+		model: "router/auto",
+		also: [fixture("router.ts"), join(import.meta.dir, "cpu-clock.ts")],
+		args: ["--session", writeSession(world, 10_000, "Some text.", "router/auto", true)],
+	});
+	async function clockAfter(turns) {
+		for (let n = 0; n < turns; n++) await Promise.all([pi.next("agent_settled"), pi.send("prompt", { message: "hi" })]);
+		return Number(await pi.command("/cpu"));
+	}
+	const [warm, end] = [await clockAfter(5), await clockAfter(20)];
+	const [notes, summaries] = [notesIn(world.lastRequest).length, world.lastRequest.raw.split("<summary>").length - 1];
+	if (summaries !== 250 || notes !== (extensions.length ? 100 : 0)) {
+		throw new Error(`${notes} notes and ${summaries} summaries in 5,000 turns`);
+	}
+	return (end - warm) / 20;
 }
 
 /** Milliseconds until `/context-cap cost` has answered, on a branch of that many messages. */

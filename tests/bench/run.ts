@@ -1,5 +1,5 @@
 // Bare pi, the two published packages and ours, side by side. Words on the command line choose the measures:
-// `npm run bench -- bill cache size hooks cost start llama`.
+// `npm run bench -- bill cache size hooks tree cost start llama`.
 import process from "node:process";
 import { WORK } from "../support/bills.ts";
 import { CLAUDE, CONTEXT_CAP, CURRENT, dependency, OLD, PROVENANCE } from "../support/world.ts";
@@ -13,6 +13,7 @@ import {
 	largestWithPaste,
 	median,
 	startupTimes,
+	turnCpuTime,
 	uncachedTokens,
 } from "./measures.ts";
 
@@ -21,7 +22,7 @@ const SETS = [[], PUBLISHED.map(dependency), [PROVENANCE, CONTEXT_CAP]];
 const ROUNDS = 5;
 const spread = (values) =>
 	`${median(values).toFixed(1)} (${Math.min(...values).toFixed(1)}-${Math.max(...values).toFixed(1)})`;
-const MEASURES = ["bill", "cache", "size", "hooks", "cost", "start", "llama"];
+const MEASURES = ["bill", "cache", "size", "hooks", "tree", "cost", "start", "llama"];
 const words = process.argv.slice(2);
 const chosen = new Set(words.length ? words : MEASURES);
 const wanted = (word) => chosen.has(word);
@@ -102,6 +103,13 @@ for (const release of [CURRENT, OLD]) {
 				print(`Hook time at 2,000 messages, ms, virtual ${router}`, ["", "", spread(times)]);
 			}
 		}
+	}
+	if (wanted("tree") && release === CURRENT) {
+		const ratios = [];
+		for (let round = 0; round < ROUNDS; round++) {
+			ratios.push(await turnCpuTime(release, SETS[2]) / await turnCpuTime(release, []));
+		}
+		print("CPU time of a turn / bare pi's, router and /tree summaries", ["", "", spread(ratios)]);
 	}
 	if (wanted("cost")) {
 		const times = [];

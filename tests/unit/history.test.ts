@@ -1,5 +1,5 @@
 // What readHistory finds in a session, and how much of it it reads.
-import { expect, setSystemTime, test } from "bun:test";
+import { expect, setSystemTime, spyOn, test } from "bun:test";
 import { SessionManager } from "@earendil-works/pi-coding-agent";
 import { readHistory } from "../../provenance.ts";
 import { keyOf, reply, user } from "../support/messages.ts";
@@ -53,4 +53,16 @@ test("after forty /tree jumps, readHistory walks each summary's branches once, a
 	};
 	const summaries = [...readHistory(session, RUNTIME).summaries.values()];
 	expect(summaries.map(({ authors }) => authors.map(keyOf))).toEqual(Array(20).fill(["lab/a", "lab/b"]));
+});
+
+test("after a router's reply, readHistory walks no abandoned branch again, and finds the same authors", () => {
+	const session = sessionWithJumps(40);
+	session.appendModelChange("own", "router");
+	const earlier = readHistory(session, RUNTIME);
+	session.appendMessage(reply("lab/a"));
+	const getEntry = spyOn(session, "getEntry");
+	const history = readHistory(session, RUNTIME, earlier);
+	expect(history.routers.has("own/router")).toBe(true);
+	expect(getEntry.mock.calls.length).toBeLessThan(5);
+	expect(history.summaries).toEqual(earlier.summaries);
 });
