@@ -47,6 +47,8 @@ export const DEFAULTS = {
 	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
 	warnings: [] as string[],
+	/** Why a config file cannot be used, or "". That file may have been meant to silence notes, so there are none. */
+	error: "",
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
@@ -1013,10 +1015,23 @@ function isProvenanceConfig(path: string): boolean {
 	}
 }
 
-/** The config without the project's file, which cannot be read until a session has started. */
+/** Set on `globalThis` once pi has a session. It outlasts /reload, which loads this file again. */
+const HAS_STARTED = Symbol.for(`${NAME}.hasStarted`);
+
+/**
+ * The config without the project's file, which cannot be read until a session has started. An error stops pi from
+ * starting. Later, as at /reload, a throw would only drop this extension and its command, with no error in sight.
+ */
 function readStartupConfig(): Config {
 	const beside = join(dirname(fileURLToPath(import.meta.url)), "config.json");
-	return readConfig(globalFile(), isProvenanceConfig(beside) ? readConfig(beside, DEFAULTS) : DEFAULTS);
+	try {
+		return readConfig(globalFile(), isProvenanceConfig(beside) ? readConfig(beside, DEFAULTS) : DEFAULTS);
+	} catch (error) {
+		// Raw mode shows a running terminal, even if this /reload is the first to load this file.
+		if (!(HAS_STARTED in globalThis) && !process.stdin.isRaw) throw error;
+		const remedy = "There are no notes until you correct that and run /reload.";
+		return { ...DEFAULTS, error: `${(error as Error).message}\n${remedy}` };
+	}
 }
 
 // ---- Shared: this section is identical in provenance.ts and context-cap.ts ----
@@ -1241,6 +1256,8 @@ function asAuthor(model: Model): Author | undefined {
 }
 
 function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
+	Reflect.set(globalThis, HAS_STARTED, true);
+	if (config.error) show(ctx, config.error, "error");
 	try {
 		config = projectFiles(ctx).reduce((base, path) => readConfig(path, base), config);
 	} catch (error) {
@@ -1328,7 +1345,7 @@ function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: Sessio
 	const history = updateHistory(ctx, state);
 	const selected = asAuthor(model);
 	const isWithheld = withholdsNotes(model, history, ctx.modelRegistry);
-	const noted = isWithheld ? request : embedNotes(request, selected, state.config, history);
+	const noted = isWithheld || state.config.error ? request : embedNotes(request, selected, state.config, history);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
 	const split = selected && !recipientOf(selected, history) ? holdBackNote(request, noted) : undefined;
 	state.held = split?.held;
@@ -1336,6 +1353,7 @@ function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: Sessio
 }
 
 function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState): void {
+	if (state.config.error) return show(ctx, state.config.error, "error");
 	if (args) {
 		const remedy = `set "silentModelGroups": [["*"]] in ${printable(globalFile())}, then run /reload`;
 		return show(ctx, `/${NAME} takes no argument, but got ${quote(args)}. To turn notes off, ${remedy}.`, "error");

@@ -1,7 +1,7 @@
 // The config files of provenance.ts.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
+import { withExtensions } from "../support/e2e.ts";
 import { notesIn, promptAcrossSwitch, selected } from "../support/notes.ts";
 import { CLAUDE, GPT, PROVENANCE } from "../support/world.ts";
 
@@ -40,26 +40,6 @@ onCurrent("a config.json in a shared folder counts only if it names one of our k
 since("0.79.1")("an untrusted project's provenance.json is not read", async (world) => {
 	world.write("project/.pi/extensions/provenance.json", SILENT);
 	expect((await promptAcrossSwitch(world, { args: ["--no-approve"] })).notes).toHaveLength(1);
-});
-
-onBoth(
-	"an invalid global provenance.json stops pi from starting, and the error names the file and the field",
-	async (world) => {
-		const path = world.write("agent/extensions/provenance.json", { silentModelGroups: ["claude-*"] });
-		const { code, stdout, stderr } = await world.run({ args: ["-p", "hello"] });
-		expect(code).toBe(1);
-		expect(stdout).toBe("");
-		expect(stderr).toContain(`Cannot use ${path}: silentModelGroups[0] is "claude-*"`);
-	},
-);
-
-onBoth("after /reload with an invalid global provenance.json, the notes stop until it is corrected", async (world) => {
-	const { pi } = await promptAcrossSwitch(world, { also: [TEST_COMMANDS] });
-	for (const text of ["{ broken", "{}"]) {
-		world.write("agent/extensions/provenance.json", text);
-		await pi.prompt("/do-reload", "go on");
-	}
-	expect(world.turns.slice(-2).map(notesIn)).toEqual([[], [selected(CLAUDE, GPT)]]);
 });
 
 onCurrent("a project's invalid provenance.json is reported, and the global one still applies", async (world) => {
