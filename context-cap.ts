@@ -827,6 +827,20 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 	return `${change}, so ${printable(status.model.id)} is ${effect}`;
 }
 
+/** The active model, and its window if it is capped. */
+type CapInForce = { model: string; window?: number };
+
+function capInForce(status: Status): CapInForce {
+	return { model: keyOf(status.model), window: isCapped(status) ? status.window : undefined };
+}
+
+/** The notice for a /reload that changed the active model's cap. Without a `before`, no cap was in force. */
+function describeReload(before: CapInForce | undefined, status: Status): string | undefined {
+	const { model, window } = capInForce(status);
+	if (window === before?.window || (before && before.model !== model)) return;
+	return `${printable(status.model.id)} is ${window ? `now capped at ${withCommas(window)}` : "no longer capped"}`;
+}
+
 /** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
 function describeWait({ threshold }: Status): string {
 	return `with the new message, the conversation would be over ${withCommas(threshold)} tokens, ` +
@@ -1478,6 +1492,8 @@ function incomingTokens(session: Pi.AgentSession, prompts: Message[]): number {
 // ---- The extension ----
 
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
+/** /reload loads this file again, but keeps the session. So the old copy leaves its `CapInForce` there, under this key. */
+const BEFORE_RELOAD = Symbol.for(`${NAME}.beforeReload`);
 
 /** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */
 type CapSources = { command?: Rule; launch?: Rule; config: Config };
@@ -1605,6 +1621,12 @@ class SessionCap {
 
 	onSessionStart({ reason }: Pi.SessionStartEvent): void {
 		if (reason !== "reload") this.warnings.showOnce([overrideWarning(this.sources)]);
+	}
+
+	onResourcesDiscover({ reason }: { reason: string }): void {
+		const status = reason === "reload" && this.status();
+		const notice = status && describeReload(Reflect.get(this.session, BEFORE_RELOAD), status);
+		if (notice) show(this.warnings.screen, notice, "info", true);
 	}
 
 	onTreeJump(ctx: Pi.ExtensionContext): void {
@@ -1749,6 +1771,8 @@ class SessionCap {
 	}
 
 	onShutdown(ctx: Pi.ExtensionContext): void {
+		const status = this.status();
+		Reflect.set(this.session, BEFORE_RELOAD, status && capInForce(status));
 		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
 	}
@@ -1848,6 +1872,11 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	supportOldPi(pi, caps);
 
 	pi.on("session_start", (event, ctx) => caps.use(ctx, (cap) => cap.onSessionStart(event)));
+	pi.on("session_start", ({ reason }) => {
+		if (reason !== "reload") return;
+		// pi's "Reloaded" replaces any notice before it. This is the last hook of a reload, however slow the others are.
+		pi.on("resources_discover", (event, ctx) => caps.use(ctx, (cap) => cap.onResourcesDiscover(event)));
+	});
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
 	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));
 	pi.on("model_select", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfNewCap()));

@@ -64,6 +64,7 @@ const STEPS = {
 		await side.pi.prompt("/reload-stored");
 		await run(side);
 	},
+	"two reloads": ({ pi }) => pi.prompt("/reload-stored", "/reload-stored", "go on"),
 	"a switch of model and back": async ({ pi }) => {
 		await pi.select(GPT);
 		await pi.select(CLAUDE);
