@@ -783,6 +783,20 @@ function overrideWarning(sources: CapSources): Warning | undefined {
 	return { kind: "override", text };
 }
 
+/** Warns if the model is uncapped only because `matchPatterns` has its provider's name as a plain word. */
+function providerWarning(status: Status, sources: CapSources): Warning | undefined {
+	const { model, native } = status;
+	const { value: patterns, source } = sources.config.matchPatterns;
+	const find = (word: string) => patterns.find((pattern) => pattern.toLowerCase() === word.toLowerCase());
+	const [typed, defaults] = [find(model.provider), DEFAULTS.matchPatterns.value];
+	if (!typed || !lacksRule(status, sources) || (defaults.includes(typed.toLowerCase()) && defaults.every(find))) return;
+	const glob = `${model.provider}/*`;
+	const { size } = ruleFor(model, { ...sources.config, matchPatterns: { value: [glob], source } });
+	const text = `${printable(model.id)} is not capped, because ${quote(typed)} in matchPatterns is looked for in the ` +
+		`model's id, and not in its provider's name. Write ${quote(glob)} in ${source}, then run /reload.`;
+	if (planFor({ ...status, cap: windowFor(size, model) }).window < native) return { kind: glob, text };
+}
+
 const NEW_CAP = "new cap";
 /** How the warning for a new cap ends. A router's choice shows only as pi starts to compact, too late to warn first. */
 const NEW_CAP_ENDINGS = {
@@ -1147,13 +1161,20 @@ function globalFile(): string {
 	return join(host.getAgentDir(), "extensions", `${NAME}.json`);
 }
 
-/**
- * The project's config file, unless pi distrusts the project. pi has project trust from 0.79.0, and tells extensions
- * of it from 0.79.1. Before that, the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
- */
-function projectFiles(ctx: Pi.ExtensionContext): string[] {
-	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
-	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
+/** `CONFIG_DIR_NAME` exists from 0.79.7. */
+function projectFile({ cwd }: Pi.ExtensionContext): string {
+	return join(cwd, "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi", "extensions", `${NAME}.json`);
+}
+
+/** The project's config file, unless pi distrusts the project. pi tells extensions of that from 0.79.1. */
+function trustedFiles(ctx: Pi.ExtensionContext): string[] {
+	return ctx.isProjectTrusted?.() === false ? [] : [projectFile(ctx)];
+}
+
+/** The last lines of a status, if the project has a config file that waits for the user's trust. */
+function describeUntrustedFile(ctx: Pi.ExtensionContext): string {
+	if (trustedFiles(ctx).length > 0 || !existsSync(projectFile(ctx))) return "";
+	return `\n  ignored until you trust this project with /trust, and restart pi:\n    ${printable(projectFile(ctx))}`;
 }
 
 /** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
@@ -1515,7 +1536,7 @@ function parseRule(screen: Screen, value: unknown, source: string): Rule | undef
 
 function readCapSources(ctx: Pi.ExtensionContext, flag: unknown): CapSources {
 	let config = DEFAULTS;
-	for (const path of [globalFile(), ...projectFiles(ctx)]) {
+	for (const path of [globalFile(), ...trustedFiles(ctx)]) {
 		config = readOrShowError(ctx, () => readConfig(path, config)) ?? config;
 	}
 	for (const warning of config.warnings) show(ctx, warning, "warning");
@@ -1688,7 +1709,7 @@ class SessionCap {
 	}
 
 	private warn(status: Status, newCap?: Warning): void {
-		const inactive = inactiveWarning(status);
+		const inactive = inactiveWarning(status) ?? providerWarning(status, this.sources);
 		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), newCap]);
 	}
 
@@ -1784,7 +1805,7 @@ class SessionCap {
 		if (!status || Number.isNaN(status.window)) return BAD_SETTINGS;
 		if (wantsCost) return describeCost(status, ctx.sessionManager.getBranch());
 		const used = ctx.getContextUsage()?.tokens;
-		return describeStatus(status, this.sources, ctx.modelRegistry.getAll(), used);
+		return describeStatus(status, this.sources, ctx.modelRegistry.getAll(), used) + describeUntrustedFile(ctx);
 	}
 }
 

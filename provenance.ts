@@ -33,7 +33,7 @@
  *   The extension     The hooks, which are all that it does to a session. Start here to audit it
  */
 
-import { readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
@@ -902,7 +902,7 @@ function describeNote(handoff: Handoff | undefined, noted: Handoff[], waiting: H
 	if (!handoff) return [];
 	const group = silencingGroup(handoff, config);
 	if (group) return ["note silenced by ", ...jsonPieces(group)];
-	if (!noted.includes(handoff)) return ["in the summary"];
+	if (!noted.includes(handoff)) return ["no note: the handoff was compacted"];
 	if (waiting.includes(handoff)) return ["note will be sent with the next prompt"];
 	return [handoff.reply ? "gets a note" : "note will be sent"];
 }
@@ -981,6 +981,21 @@ export function describeBranch(
 		wrap(["silentModelGroups  ", ...jsonPieces(groups.value), ` (${groups.source})`]),
 		wrap([`notesInToolLoops   ${loops.value}`, ` (${loops.source})`]),
 	].join("\n");
+}
+
+/** A line for each pattern in a silent group that matches no model of pi's `catalog`, and no name on this branch. */
+function describeUnusedPatterns(config: Config, { branch, summaries }: History, catalog: Author[]): string {
+	const replies = branch.flatMap((e) => e.type === "message" && e.message.role === "assistant" ? e.message : []);
+	const covered = [...summaries.values()].flatMap(({ authors }) => authors);
+	const known = distinctNames([...catalog, ...replies.filter(hasAuthor), ...covered]);
+	const isUsed = (glob: string) =>
+		known.some(({ provider, model, responseModel }) =>
+			matchesModel(glob, provider, model) || (responseModel && matchesModel(glob, provider, responseModel))
+		);
+	return [...new Set(config.silentModelGroups.value.flat())].filter((glob) => !isUsed(glob)).map((glob) => {
+		const wider = `*${glob}*`.replace(/\*+/g, "*");
+		return `\n  ${quote(glob)} matches no known model${isUsed(wider) ? `; did you mean ${quote(wider)}?` : ""}`;
+	}).join("");
 }
 
 // ---- Config ----
@@ -1205,13 +1220,20 @@ function globalFile(): string {
 	return join(host.getAgentDir(), "extensions", `${NAME}.json`);
 }
 
-/**
- * The project's config file, unless pi distrusts the project. pi has project trust from 0.79.0, and tells extensions
- * of it from 0.79.1. Before that, the file is always read. `CONFIG_DIR_NAME` exists from 0.79.7.
- */
-function projectFiles(ctx: Pi.ExtensionContext): string[] {
-	const folder = "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi";
-	return ctx.isProjectTrusted?.() === false ? [] : [join(ctx.cwd, folder, "extensions", `${NAME}.json`)];
+/** `CONFIG_DIR_NAME` exists from 0.79.7. */
+function projectFile({ cwd }: Pi.ExtensionContext): string {
+	return join(cwd, "CONFIG_DIR_NAME" in host ? String(host.CONFIG_DIR_NAME) : ".pi", "extensions", `${NAME}.json`);
+}
+
+/** The project's config file, unless pi distrusts the project. pi tells extensions of that from 0.79.1. */
+function trustedFiles(ctx: Pi.ExtensionContext): string[] {
+	return ctx.isProjectTrusted?.() === false ? [] : [projectFile(ctx)];
+}
+
+/** The last lines of a status, if the project has a config file that waits for the user's trust. */
+function describeUntrustedFile(ctx: Pi.ExtensionContext): string {
+	if (trustedFiles(ctx).length > 0 || !existsSync(projectFile(ctx))) return "";
+	return `\n  ignored until you trust this project with /trust, and restart pi:\n    ${printable(projectFile(ctx))}`;
 }
 
 /** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
@@ -1259,7 +1281,7 @@ function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	Reflect.set(globalThis, HAS_STARTED, true);
 	if (config.error) show(ctx, config.error, "error");
 	try {
-		config = projectFiles(ctx).reduce((base, path) => readConfig(path, base), config);
+		config = trustedFiles(ctx).reduce((base, path) => readConfig(path, base), config);
 	} catch (error) {
 		show(ctx, (error as Error).message, "error");
 	}
@@ -1360,7 +1382,9 @@ function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState)
 	}
 	const history = updateHistory(ctx, state);
 	const isWithheld = withholdsNotes(ctx.model, history, ctx.modelRegistry);
-	show(ctx, describeBranch(asAuthor(ctx.model), state.config, history, isWithheld), "info");
+	const catalog = ctx.modelRegistry.getAll().map(({ provider, id }) => ({ provider, model: id }));
+	const status = describeBranch(asAuthor(ctx.model), state.config, history, isWithheld);
+	show(ctx, status + describeUnusedPatterns(state.config, history, catalog) + describeUntrustedFile(ctx), "info");
 }
 
 export default function provenance(pi: Pi.ExtensionAPI): void {

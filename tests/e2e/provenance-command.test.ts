@@ -16,7 +16,7 @@ onBoth("/provenance shows who wrote which replies and the config, and sends none
 	expect((await pi.command("/provenance")).split("\n")).toEqual([
 		"provenance: who wrote this branch",
 		"  replies 1-2  lab/claude-big",
-		"  reply 3      resp/gpt-big    in the summary",
+		"  reply 3      resp/gpt-big    no note: the handoff was compacted",
 		'  reply 4      chat/kimi-big   note silenced by ["gpt-*","kimi-*"]',
 		"  next         goo/gemini-big  note will be sent",
 		"  the compaction summary covers lab/claude-big and resp/gpt-big",
@@ -35,7 +35,7 @@ onBoth("after /compact, /provenance promises a note only for the handoffs that p
 	await pi.send("compact");
 	expect((await pi.command("/provenance")).split("\n").slice(1, 4)).toEqual([
 		"  reply 1  lab/claude-big",
-		"  reply 2  resp/gpt-big    in the summary",
+		"  reply 2  resp/gpt-big    no note: the handoff was compacted",
 		"  reply 3  chat/kimi-big   gets a note",
 	]);
 	await pi.prompt("four");
@@ -51,7 +51,7 @@ since("0.86.0")(
 		world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
 		world.server.script.push(...Array(3).fill(world.readStep(10_000)));
 		await pi.prompt("one");
-		expect(await pi.command("/provenance")).toContain(`replies 2-5  ${GPT}    in the summary\n`);
+		expect(await pi.command("/provenance")).toContain(`replies 2-5  ${GPT}    no note: the handoff was compacted\n`);
 		await pi.prompt("two");
 		expect(notesIn(world.lastRequest)).toEqual([covers(`${CLAUDE} and ${GPT}`)]);
 	},

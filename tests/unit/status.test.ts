@@ -46,7 +46,12 @@ test("on generated conversations with summaries, a row promises a note exactly i
 	});
 	expect(rows.filter(({ words, isNoted }) => PROMISE.test(words) !== isNoted).slice(0, 5)).toEqual([]);
 	for (
-		const words of ["gets a note", "note will be sent", "note will be sent with the next prompt", "in the summary"]
+		const words of [
+			"gets a note",
+			"note will be sent",
+			"note will be sent with the next prompt",
+			"no note: the handoff was compacted",
+		]
 	) {
 		expect(rows.filter((row) => row.words === words).length, words).toBeGreaterThan(200);
 	}
@@ -65,7 +70,7 @@ test("describeBranch promises no note for a switch if the compaction has kept no
 	const rows = rowsFor("p/b", (session, append) => {
 		session.appendCompaction("summary", append(reply("p/a"), user("a"))[1], 0);
 	});
-	expect(rows).toEqual(["reply 1 p/a", "next p/b in the summary"]);
+	expect(rows).toEqual(["reply 1 p/a", "next p/b no note: the handoff was compacted"]);
 });
 
 test("describeBranch finds a note that a /tree summary carries", () => {
