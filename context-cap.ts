@@ -388,6 +388,33 @@ function isCapped({ window, native }: Status): boolean {
 }
 
 /**
+ * Decides whether pi compacts `messages` now, before `incoming` more tokens join them. `failure` is the last failed or
+ * cancelled compaction that holds this model back. `getBranch` is slow in a long session, so it is called only if needed.
+ */
+export function statusOf(
+	settings: CapSettings,
+	messages: Message[],
+	incoming: number,
+	failure: Baseline | undefined,
+	getBranch: () => Pi.SessionEntry[],
+): Status {
+	const baseline = currentBaseline(messages, planFor(settings).threshold, failure);
+	const plan = planFor(settings, baseline.tokens);
+	const tokens = conversationSize(messages);
+	const status: Status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
+	if (plan.isPostponed && baseline.outcome === "succeeded" && !baseline.includesPrompt) {
+		status.isPostponedByExtension = host.getLatestCompactionEntry(getBranch() as never)?.fromHook;
+	}
+	const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
+	// The next two steps are slow too, so they run only over the threshold, where they matter.
+	if (isOver()) status.tokens -= prunedTokens(messages, getBranch());
+	if (!isOver()) return status;
+	const old = messagesToSummarise(messages, settings.keepRecentTokens);
+	status.isDue = isWorthCompacting(old, status.tokens, incoming, baseline.tokens, plan);
+	return status;
+}
+
+/**
  * The output that a compactor may ask of `model`. Like pi, it sizes its summary by the reserve, and thinking comes on
  * top of that. A virtual model can have a `maxTokens` of 0, which sets no limit.
  */
@@ -418,6 +445,8 @@ const CACHE_LIFE_MS = 5 * 60_000;
 const TYPICAL_SUMMARY = 2700;
 
 type Prices = Model["cost"];
+/** Whether this pi checks between tool turns, and whether it has the provider cache a summary request. */
+type PiBehaviour = { checksInRun: boolean; cachesSummaries: boolean };
 type Bill = { dollars: number; inputTokens: number; compactions: number };
 
 /** One recorded request and its reply. */
@@ -508,8 +537,7 @@ function summaryRequestSize(summarised: Message[], { scale, summaryTokens }: Rec
 }
 
 /** The requests that the work would have taken under the cap in `sizes`, summary requests included. */
-function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
-	const piChecksInRun = !piIsBefore("0.84.4");
+function replay(work: RecordedWork, sizes: WindowSizes, { checksInRun }: PiBehaviour): ReplayedRequest[] {
 	const requests: ReplayedRequest[] = [];
 	const conversation: Message[] = [];
 	let baseline = 0;
@@ -518,7 +546,7 @@ function replay(work: RecordedWork, sizes: WindowSizes): ReplayedRequest[] {
 		const prompts = turn.added.filter(({ role }) => role === "user");
 		conversation.push(...turn.added.filter(({ role }) => role !== "user"));
 		const plan = planFor(sizes, baseline);
-		const isChecked = piChecksInRun || prompts.length > 0 || !turn.reply;
+		const isChecked = checksInRun || prompts.length > 0 || !turn.reply;
 		const isOver = isChecked && size + turn.tokens > plan.threshold;
 		const summarised = isOver ? messagesToSummarise(conversation, sizes.keepRecentTokens) : [];
 		const incoming = isOver ? estimateTokens(prompts) : 0;
@@ -569,10 +597,16 @@ function tokensLostFromCache(previous: Reply, reply: Reply, compactedAt: number,
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(requests: ReplayedRequest[], { fixedTokens, summaryOutput }: RecordedWork, prices: Prices): Bill {
+function billFor(
+	requests: ReplayedRequest[],
+	work: RecordedWork,
+	prices: Prices,
+	{ cachesSummaries }: PiBehaviour,
+): Bill {
+	const { fixedTokens, summaryOutput } = work;
 	const lastCacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
-	// Before 0.82.0, pi has the provider write a summary request to the cache, so it is billed like any other request.
-	const summaryUsage = { ...piIsBefore("0.82.0") ? lastCacheHit?.usage : {}, output: summaryOutput };
+	// A summary request that is written to the cache is billed like any other request.
+	const summaryUsage = { ...cachesSummaries ? lastCacheHit?.usage : {}, output: summaryOutput };
 	const bill = { dollars: 0, inputTokens: 0, compactions: 0 };
 	const cacheByModel = new Map<string, { reply: Reply; size: number }>();
 	let compactedAt = -1;
@@ -604,14 +638,15 @@ function recordedUsage(branch: Pi.SessionEntry[]): Usage[] {
 	}).filter((usage) => !Number.isNaN(totalInput(usage)));
 }
 
-/** What was paid for `branch`, and what its work would cost on this pi under each of `caps`. Takes linear time. */
+/** What was paid for `branch`, and what its work would cost on that `pi` under each of `caps`. Takes linear time. */
 export function replayCost(
 	branch: Pi.SessionEntry[],
 	settings: Omit<WindowSizes, "cap"> & { cost: Prices },
 	caps: number[],
+	pi: PiBehaviour,
 ): { paid: Bill; bills: Bill[] } {
 	const work = readWork(branch);
-	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }), work, settings.cost));
+	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }, pi), work, settings.cost, pi));
 	const usages = recordedUsage(branch);
 	const dollars = usages.reduce((sum, usage) => sum + (usage.cost?.total ?? 0), 0);
 	const inputTokens = usages.reduce((sum, usage) => sum + totalInput(usage), 0);
@@ -636,7 +671,8 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const caps = [...new Set([...COMPARED_CAPS, window, tier, native])].filter((cap) => cap <= native);
 	const isPriced = model.cost?.input > 0 || model.cost?.output > 0;
 	const prices = isPriced ? model.cost : TOKEN_WEIGHTS;
-	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b));
+	const pi = { checksInRun: !piIsBefore("0.84.4"), cachesSummaries: piIsBefore("0.82.0") };
+	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b), pi);
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
 	const repriced = recordedUsage(branch)
 		.reduce((sum, usage) => sum + priceOf(prices, totalInput(usage), usage.cacheRead, usage), 0);
@@ -1582,7 +1618,11 @@ type CompactionEnd = Extract<Pi.AgentSessionEvent, { type: "compaction_end" }>;
 
 /** The cap of one session. It keeps no `ctx`, because a `ctx` throws once its session is disposed. */
 class SessionCap {
-	/** The messages that are about to start a run. The cap makes room for them. */
+	/**
+	 * The messages that are about to start a run. The cap makes room for them. They are kept during `_prepareRun`, which
+	 * is right only because of pi's order there: it checks first, then emits `before_agent_start`, and adds them to the
+	 * conversation only after it has returned. In another order, they would count twice or not at all.
+	 */
 	prompts: Message[] = [];
 	/** Called if the cap starts a compaction ahead of those messages, where bare pi would have sent them at once. */
 	onPromptDelayed?: () => void;
@@ -1684,21 +1724,8 @@ class SessionCap {
 		const { messages, sessionManager } = this.session;
 		// Another model may well write the summary that failed, but a cancelled compaction was not wanted at all.
 		const failure = this.failures.findLast((f) => f.outcome === "cancelled" || f.model === keyOf(settings.model));
-		const baseline = currentBaseline(messages, planFor(settings).threshold, failure);
-		const plan = planFor(settings, baseline.tokens);
 		const incoming = incomingTokens(this.session, this.prompts);
-		const tokens = conversationSize(messages);
-		const status: Status = { ...settings, ...plan, baseline, messages, tokens, incoming, isDue: false };
-		if (plan.isPostponed && baseline.outcome === "succeeded" && !baseline.includesPrompt) {
-			status.isPostponedByExtension = host.getLatestCompactionEntry(sessionManager.getBranch() as never)?.fromHook;
-		}
-		const isOver = () => isCapped(status) && status.tokens + incoming > plan.threshold;
-		// The next two steps are slow in a long session, so they run only over the threshold, where they matter.
-		if (isOver()) status.tokens -= prunedTokens(messages, sessionManager.getBranch());
-		if (!isOver()) return status;
-		const old = messagesToSummarise(messages, settings.keepRecentTokens);
-		status.isDue = isWorthCompacting(old, status.tokens, incoming, baseline.tokens, plan);
-		return status;
+		return statusOf(settings, messages, incoming, failure, () => sessionManager.getBranch());
 	}
 
 	/** A getter for the selected `model` as a compactor sees it, or `undefined` if it needs no smaller window. */

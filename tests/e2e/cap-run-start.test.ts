@@ -75,3 +75,14 @@ since("1.2.0")("the cap overrides no method that sends a message, and has no hoo
 		hooked: ["session_start"],
 	});
 });
+
+since("1.2.0")(
+	"in _prepareRun, pi checks, then emits before_agent_start, and has not added the prompt",
+	async (world) => {
+		const pi = await world.start({ extensions: [fixture("prepare-run-probe.ts"), fixture("run-starter.ts")] });
+		await pi.prompt("one", "/keep-for-next-turn kept", "two", "/start-turn job");
+		const order = ["_prepareRun starts", "check", "before_agent_start", "_prepareRun returns"];
+		// Each step shows how many messages the conversation has. The first run has no reply to check.
+		expect(pi.notices().slice(3)).toEqual([2, 5].flatMap((count) => order.map((step) => `${step} at ${count}`)));
+	},
+);

@@ -1,8 +1,8 @@
 // replayCost's arithmetic, on branches small enough to price by hand. tests/e2e/cap-cost.test.ts has real bills.
 import { expect, test } from "bun:test";
-import { replayCost } from "../../context-cap.ts";
 import { PRICES } from "../support/bills.ts";
-import { reply, user } from "../support/messages.ts";
+import { reply, result, user } from "../support/messages.ts";
+import { replayCost } from "../support/rules.ts";
 
 const SETTINGS = { native: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000, cost: PRICES };
 
@@ -120,3 +120,29 @@ test.each([
 	expect(compactsFirst(largestPrompt - 100)).toBe(false);
 	expect(compactsFirst(largestPrompt + 100)).toBe(true);
 });
+
+test.each([[true, 2], [false, 1]])(
+	"with checksInRun %p, replayCost compacts a tool loop %d times",
+	(checksInRun, count) => {
+		// After the first prompt, 10k tool results take the place of the prompts.
+		const asResult = (entry) => ({ ...entry, message: result(entry.message.content[0].text) });
+		const loop = reporting(...rising(10, 190)).map((entry, n) => n > 0 && n % 2 === 0 ? asResult(entry) : entry);
+		expect(replayCost(loop, SETTINGS, [100_000], { checksInRun }).bills[0].compactions).toBe(count);
+	},
+);
+
+test.each([[true, 0], [false, 1]])(
+	"with cachesSummaries %p, replayCost bills %d summary request as plain input",
+	(cachesSummaries, count) => {
+		const branch = rising(10, 100).flatMap((size) =>
+			exchange(10_000, { cacheRead: 1000 * size - 10_000, cacheWrite: 10_000 })
+		);
+		const billAt = (input) => {
+			const cost = { input, output: 0, cacheRead: 0, cacheWrite: 1 };
+			return replayCost(branch, { ...SETTINGS, cost }, [100_000], { cachesSummaries }).bills[0];
+		};
+		expect(billAt(1).compactions).toBe(1);
+		// The request holds the first 60k, and an earlier summary's 2,700.
+		expect(billAt(2).dollars - billAt(1).dollars).toBeCloseTo(count * 0.0627, 3);
+	},
+);

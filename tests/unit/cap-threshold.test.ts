@@ -32,6 +32,14 @@ test.each([
 	expect(planFor({ ...USUAL, ...sizes }, baseline)).toMatchObject(expected);
 });
 
+test("planFor takes a reserve for a threshold from the cap's size on, or above the longest reply", () => {
+	const planWith = (cap, reserveTokens) => planFor({ ...USUAL, cap, reserveTokens });
+	expect(planWith(100_000, 99_999).window).toBe(130_000);
+	expect(planWith(100_000, 100_000).window).toBe(100_000);
+	expect(planWith(200_000, 128_000).threshold).toBe(72_000);
+	expect(planWith(200_000, 128_001).threshold).toBe(183_616);
+});
+
 test("planFor never compacts later than pi, and otherwise allows the minimum growth between compactions", () => {
 	const { below, chance, pick } = seeded(3);
 	const seen = { atTheCap: 0, postponed: 0, byPi: 0 };
