@@ -1,5 +1,5 @@
 /**
- * Context cap - gives a model a smaller working window, so that pi's own compaction fires there.
+ * Context cap 1.0.0 - gives a model a smaller working window, so that pi's own compaction fires there.
  *
  * In its own session only, it lowers the token count at which pi compacts (the threshold), and the window that the
  * footer shows and that other extensions see as they join a compaction. It changes neither the session's model nor a

@@ -1,5 +1,5 @@
 /**
- * Provenance - tells the model which earlier replies another model wrote.
+ * Provenance 1.0.0 - tells the model which earlier replies another model wrote.
  *
  * A handoff is a point in the conversation where the replying model changes. There the request gets a note such as:
  *

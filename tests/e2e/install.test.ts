@@ -102,6 +102,13 @@ for (const [how, folder] of [["copied", "agent/extensions"], ["installed from a 
 	});
 }
 
+onBoth("pi list names the folder in which the README finds the old package's config.json", async (world) => {
+	await install(world, dependency("pi-assistant-provenance"));
+	const { stdout } = await world.run({ model: null, args: ["list"] });
+	const [, path] = /`(extensions\/\S+config\.json)`/.exec(readFileSync(join(ROOT, "README.md"), "utf8"));
+	expect(existsSync(join(stdout.trim().split("\n").at(-1).trim(), `${path}.example`))).toBe(true);
+});
+
 onBoth("the tarball installs with no dependencies, and one extension can be enabled alone", async (world) => {
 	const tarball = pack(world);
 	const files = sh(world.dir, "tar", "xvzf", tarball).split("\n").filter((file) =>

@@ -1,7 +1,7 @@
 // What the manual says that the notes cannot do.
 import { expect } from "bun:test";
 import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
-import { cacheBreaks, covers, notesIn, outline, passed, selected } from "../support/notes.ts";
+import { cacheBreaks, covers, notesIn, outline, passed, promptAcrossSwitch, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
 
@@ -83,4 +83,34 @@ since("0.87.0")("a request-only message with the user's role takes a note, as a 
 	world.server.script.push(world.readStep(100, { before: () => pi.select(GPT) }));
 	await pi.prompt("one");
 	expect(outline(world.lastRequest).slice(-3)).toEqual(["result", selected(CLAUDE, GPT), "The goal is still open."]);
+});
+
+onBoth("a context hook that loads later sees the notes only before 0.87.0", async (world) => {
+	const reader = fixture("prompt-reader.ts");
+	const seenWith = async (...extensions) => (await promptAcrossSwitch(world, { extensions })).pi.notices().at(-1);
+	expect(await seenWith(reader, PROVENANCE)).toBe("two");
+	const noted = `${selected(CLAUDE, GPT)}\n\ntwo`;
+	expect(await seenWith(PROVENANCE, reader)).toBe(world.release.isAtLeast("0.87.0") ? "two" : noted);
+});
+
+const WITH_READER = { also: [fixture("prompt-router.ts")], env: { ONE_LINE: CLAUDE } };
+
+onCurrent("a router's provider's other model gets no note on an earlier summary of one author", async (world) => {
+	const pi = await world.start(WITH_READER);
+	for (const [first, notes] of [[CLAUDE, [covers(CLAUDE)]], ["reader/auto", []]]) {
+		await takeSteps(pi, switchTo(first), "one", filler(25_000, "two"));
+		await pi.send("compact");
+		await takeSteps(pi, switchTo("reader/plain"), "three", "four");
+		expect(world.turns.slice(-2).map((request) => notesIn(request).filter((note) => note.includes("history"))))
+			.toEqual([notes, notes]);
+		await world.newSession(pi);
+	}
+});
+
+onCurrent("once a provider is mistaken for a router, its other model's first note is a prompt late", async (world) => {
+	const pi = await world.start({ model: OWN, ...withOwnStream(world) });
+	await takeSteps(pi, "one", switchTo(GPT), "/do-tree-to-prompt 1", "one");
+	await pi.send("clone");
+	await takeSteps(pi, switchTo("own/other"), "two", "three");
+	expect(world.turns.slice(-2).map(notesIn)).toEqual([[], [passed(GPT, "own/other")]]);
 });

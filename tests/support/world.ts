@@ -148,7 +148,7 @@ export class World {
 		this.write("agent/models.json", { providers: this.providers });
 		const loads = [...extensions, ...also].flatMap((path) => ["-e", path]);
 		// pi would read an AGENTS.md in any folder above the scratch folder.
-		const flags = ["install", "remove"].includes(args[0])
+		const flags = ["install", "remove", "list"].includes(args[0])
 			? []
 			: ["--no-context-files", ...model ? ["--model", model] : [], ...loads];
 		return [[this.release.runtime, this.release.cli, ...flags, ...args], {

@@ -25,7 +25,7 @@ const MODELS = ["anthropic/claude-opus-4-6", BEDROCK, "anthropic/claude-sonnet-4
 const windows = (text) => MODELS.map((model) => cap.windowFor(cap.ruleFor(model, parseCap(text)).size, model));
 
 const RECIPES = [
-	["all models", [150_000, 150_000, 150_000, 150_000]],
+	["Claude, GPT and Gemini", [200_000, 200_000, 200_000, 200_000]],
 	["cap every model", [200_000, 200_000, 200_000, 200_000]],
 	["one model only", [300_000, 1e6, 1e6, 1e6]],
 	["by family", [300_000, 300_000, 150_000, 272_000]],
@@ -33,6 +33,13 @@ const RECIPES = [
 
 test.each(RECIPES)("the recipe for %s gives its windows", (caption, expected) => {
 	expect(windows(sample(`context-cap.json: ${caption}`))).toEqual(expected);
+});
+
+test("the README's recipe caps Gemini too, and no other family", () => {
+	const config = parseCap(sample("context-cap.json: Claude, GPT and Gemini"));
+	const sizeFor = (id) => cap.ruleFor({ provider: "p", id, contextWindow: 1e6 }, config).size;
+	expect(sizeFor("gemini-3-pro")).toBe(200_000);
+	expect(sizeFor("kimi-k2")).toBe("off");
 });
 
 test("the sample in context-cap's header is the defaults and a price tier", () => {
@@ -51,7 +58,7 @@ test("both provenance samples silence a family, on Bedrock too", () => {
 
 test("a note shortens each id as the manual's table says", () => {
 	const rows = [...read("docs/provenance.md").matchAll(/^\| `(\S+)` +\| `(\S+)` +\|$/gm)];
-	expect(rows).toHaveLength(5);
+	expect(rows).toHaveLength(4);
 	for (const [, id, shown] of rows) {
 		const [, prompt] = notedRequest([reply(`chat/${id}`), user("a")], "lab/big");
 		expect(JSON.stringify(prompt)).toContain(`authored by chat/${shown}. Current`);
