@@ -389,7 +389,7 @@ function isCapped({ window, native }: Status): boolean {
 
 /**
  * Decides whether pi compacts `messages` now, before `incoming` more tokens join them. `failure` is the last failed or
- * cancelled compaction that holds this model back. `getBranch` is slow in a long session, so it is called only if needed.
+ * cancelled compaction that holds this model back. `getBranch` is slow in a long session, so most calls avoid it.
  */
 export function statusOf(
 	settings: CapSettings,
@@ -445,8 +445,8 @@ const CACHE_LIFE_MS = 5 * 60_000;
 const TYPICAL_SUMMARY = 2700;
 
 type Prices = Model["cost"];
-/** Whether this pi checks between tool turns, and whether it has the provider cache a summary request. */
-type PiBehaviour = { checksInRun: boolean; cachesSummaries: boolean };
+/** The two flags say whether pi checks between tool turns, and whether it has the provider cache a summary request. */
+type ReplaySettings = Omit<WindowSizes, "cap"> & { cost: Prices; checksInRun: boolean; cachesSummaries: boolean };
 type Bill = { dollars: number; inputTokens: number; compactions: number };
 
 /** One recorded request and its reply. */
@@ -537,7 +537,7 @@ function summaryRequestSize(summarised: Message[], { scale, summaryTokens }: Rec
 }
 
 /** The requests that the work would have taken under the cap in `sizes`, summary requests included. */
-function replay(work: RecordedWork, sizes: WindowSizes, { checksInRun }: PiBehaviour): ReplayedRequest[] {
+function replay(work: RecordedWork, sizes: WindowSizes & ReplaySettings): ReplayedRequest[] {
 	const requests: ReplayedRequest[] = [];
 	const conversation: Message[] = [];
 	let baseline = 0;
@@ -546,7 +546,7 @@ function replay(work: RecordedWork, sizes: WindowSizes, { checksInRun }: PiBehav
 		const prompts = turn.added.filter(({ role }) => role === "user");
 		conversation.push(...turn.added.filter(({ role }) => role !== "user"));
 		const plan = planFor(sizes, baseline);
-		const isChecked = checksInRun || prompts.length > 0 || !turn.reply;
+		const isChecked = sizes.checksInRun || prompts.length > 0 || !turn.reply;
 		const isOver = isChecked && size + turn.tokens > plan.threshold;
 		const summarised = isOver ? messagesToSummarise(conversation, sizes.keepRecentTokens) : [];
 		const incoming = isOver ? estimateTokens(prompts) : 0;
@@ -597,13 +597,9 @@ function tokensLostFromCache(previous: Reply, reply: Reply, compactedAt: number,
 }
 
 /** What `requests` cost, with a cache that misses where the real one did, and after each summary. */
-function billFor(
-	requests: ReplayedRequest[],
-	work: RecordedWork,
-	prices: Prices,
-	{ cachesSummaries }: PiBehaviour,
-): Bill {
+function billFor(requests: ReplayedRequest[], work: RecordedWork, settings: ReplaySettings): Bill {
 	const { fixedTokens, summaryOutput } = work;
+	const { cost: prices, cachesSummaries } = settings;
 	const lastCacheHit = requests.findLast(({ reply }) => reply?.usage.cacheRead)?.reply;
 	// A summary request that is written to the cache is billed like any other request.
 	const summaryUsage = { ...cachesSummaries ? lastCacheHit?.usage : {}, output: summaryOutput };
@@ -638,15 +634,14 @@ function recordedUsage(branch: Pi.SessionEntry[]): Usage[] {
 	}).filter((usage) => !Number.isNaN(totalInput(usage)));
 }
 
-/** What was paid for `branch`, and what its work would cost on that `pi` under each of `caps`. Takes linear time. */
+/** What was paid for `branch`, and what its work would cost under each of `caps`. Takes linear time. */
 export function replayCost(
 	branch: Pi.SessionEntry[],
-	settings: Omit<WindowSizes, "cap"> & { cost: Prices },
+	settings: ReplaySettings,
 	caps: number[],
-	pi: PiBehaviour,
 ): { paid: Bill; bills: Bill[] } {
 	const work = readWork(branch);
-	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }, pi), work, settings.cost, pi));
+	const bills = caps.map((cap) => billFor(replay(work, { ...settings, cap }), work, settings));
 	const usages = recordedUsage(branch);
 	const dollars = usages.reduce((sum, usage) => sum + (usage.cost?.total ?? 0), 0);
 	const inputTokens = usages.reduce((sum, usage) => sum + totalInput(usage), 0);
@@ -672,7 +667,7 @@ function describeCost(status: Status, branch: Pi.SessionEntry[]): string {
 	const isPriced = model.cost?.input > 0 || model.cost?.output > 0;
 	const prices = isPriced ? model.cost : TOKEN_WEIGHTS;
 	const pi = { checksInRun: !piIsBefore("0.84.4"), cachesSummaries: piIsBefore("0.82.0") };
-	const { paid, bills } = replayCost(branch, { ...status, cost: prices }, caps.sort((a, b) => a - b), pi);
+	const { paid, bills } = replayCost(branch, { ...status, ...pi, cost: prices }, caps.sort((a, b) => a - b));
 	if (!paid.inputTokens) return "no reply on this branch reports its usage, so there is no cost to estimate";
 	const repriced = recordedUsage(branch)
 		.reduce((sum, usage) => sum + priceOf(prices, totalInput(usage), usage.cacheRead, usage), 0);
@@ -825,7 +820,8 @@ function providerWarning(status: Status, sources: CapSources): Warning | undefin
 	const { value: patterns, source } = sources.config.matchPatterns;
 	const find = (word: string) => patterns.find((pattern) => pattern.toLowerCase() === word.toLowerCase());
 	const [typed, defaults] = [find(model.provider), DEFAULTS.matchPatterns.value];
-	if (!typed || !lacksRule(status, sources) || (defaults.includes(typed.toLowerCase()) && defaults.every(find))) return;
+	const isCopiedDefault = defaults.includes(model.provider.toLowerCase()) && defaults.every(find);
+	if (!typed || isCopiedDefault || !lacksRule(status, sources)) return;
 	const glob = `${model.provider}/*`;
 	const { size } = ruleFor(model, { ...sources.config, matchPatterns: { value: [glob], source } });
 	const text = `${printable(model.id)} is not capped, because ${quote(typed)} in matchPatterns is looked for in the ` +
@@ -1443,7 +1439,10 @@ function cappedCopy(model: Model, shown: number): () => CappedModel {
 	const copy = { ...fields };
 	let isShown = true;
 	for (const key of SENDING_FIELDS) {
-		const get = () => (isShown = false, Reflect.get(fields, key));
+		const get = () => {
+			isShown = false;
+			return Reflect.get(fields, key);
+		};
 		Object.defineProperty(copy, key, { get, set: (value) => Reflect.set(fields, key, value) });
 	}
 	Object.defineProperty(copy, "contextWindow", {
@@ -1456,7 +1455,10 @@ function cappedCopy(model: Model, shown: number): () => CappedModel {
 		return json;
 	}
 	Object.defineProperty(copy, "toJSON", { value: toJSON });
-	return () => (isShown = true, copy);
+	return () => {
+		isShown = true;
+		return copy;
+	};
 }
 
 /** A compactor can keep its `ctx.model` for a later request. `Reflect` does not throw on a frozen object. */
@@ -1549,7 +1551,7 @@ function incomingTokens(session: Pi.AgentSession, prompts: Message[]): number {
 // ---- The extension ----
 
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
-/** /reload loads this file again, but keeps the session. So the old copy leaves its `CapInForce` there, under this key. */
+/** /reload loads this file again, but keeps the session. The old copy leaves its `CapInForce` there under this key. */
 const BEFORE_RELOAD = Symbol.for(`${NAME}.beforeReload`);
 
 /** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */

@@ -7,10 +7,6 @@ export const parseCap = (text, source = "config", base = cap.DEFAULTS) => cap.pa
 export const parseProvenance = (text, source = "config", base = provenance.DEFAULTS) =>
 	provenance.parseConfig(text, source, base);
 
-/** Replays a branch on a current pi, unless `pi` says otherwise. */
-export const replayCost = (branch, settings, caps, pi) =>
-	cap.replayCost(branch, settings, caps, { checksInRun: true, cachesSummaries: false, ...pi });
-
 /** The facts of a current pi that has just opened the session. Any provider may have a stream of its own. */
 export const RUNTIME = {
 	openedAt: Infinity,

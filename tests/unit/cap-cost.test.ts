@@ -1,10 +1,17 @@
 // replayCost's arithmetic, on branches small enough to price by hand. tests/e2e/cap-cost.test.ts has real bills.
 import { expect, test } from "bun:test";
+import { replayCost } from "../../context-cap.ts";
 import { PRICES } from "../support/bills.ts";
 import { reply, result, user } from "../support/messages.ts";
-import { replayCost } from "../support/rules.ts";
 
-const SETTINGS = { native: 1e6, reserveTokens: 16_384, keepRecentTokens: 20_000, cost: PRICES };
+const SETTINGS = {
+	native: 1e6,
+	reserveTokens: 16_384,
+	keepRecentTokens: 20_000,
+	cost: PRICES,
+	checksInRun: true,
+	cachesSummaries: false,
+};
 
 /** A prompt of that many tokens, and a reply with that usage. */
 function exchange(tokens, usage) {
@@ -127,7 +134,7 @@ test.each([[true, 2], [false, 1]])(
 		// After the first prompt, 10k tool results take the place of the prompts.
 		const asResult = (entry) => ({ ...entry, message: result(entry.message.content[0].text) });
 		const loop = reporting(...rising(10, 190)).map((entry, n) => n > 0 && n % 2 === 0 ? asResult(entry) : entry);
-		expect(replayCost(loop, SETTINGS, [100_000], { checksInRun }).bills[0].compactions).toBe(count);
+		expect(replayCost(loop, { ...SETTINGS, checksInRun }, [100_000]).bills[0].compactions).toBe(count);
 	},
 );
 
@@ -139,7 +146,7 @@ test.each([[true, 0], [false, 1]])(
 		);
 		const billAt = (input) => {
 			const cost = { input, output: 0, cacheRead: 0, cacheWrite: 1 };
-			return replayCost(branch, { ...SETTINGS, cost }, [100_000], { cachesSummaries }).bills[0];
+			return replayCost(branch, { ...SETTINGS, cost, cachesSummaries }, [100_000]).bills[0];
 		};
 		expect(billAt(1).compactions).toBe(1);
 		// The request holds the first 60k, and an earlier summary's 2,700.
