@@ -9,7 +9,7 @@ const { since, before } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 const onNewPi = since("1.2.0");
 const PASTE = filler(45_000, "paste");
 
-/** Sends a prompt that pi compacts for. Returns how many responses it has had as the summary is requested, and after. */
+/** Sends a prompt that pi compacts for. Counts its responses as the summary is requested, and at the end. */
 async function countResponses(world, pi, message) {
 	const earlier = pi.promptResponses.length;
 	const count = () => pi.promptResponses.length - earlier;
