@@ -383,7 +383,7 @@ interface Status extends CapSettings, Plan {
 }
 
 /** A virtual model can have a native window of 0, until it has chosen a physical model. */
-function isCapped({ window, native }: Status): boolean {
+function isCapped({ window, native }: Pick<Status, "window" | "native">): boolean {
 	return native > 0 && window < native;
 }
 
@@ -876,15 +876,16 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 /** The active model, and its window if it is capped. */
 type CapInForce = { model: string; window?: number };
 
-function capInForce(status: Status): CapInForce {
-	return { model: keyOf(status.model), window: isCapped(status) ? status.window : undefined };
+function capInForce(settings: CapSettings): CapInForce {
+	const { window } = planFor(settings);
+	return { model: keyOf(settings.model), window: isCapped({ ...settings, window }) ? window : undefined };
 }
 
 /** The notice for a /reload that changed the active model's cap. Without a `before`, no cap was in force. */
-function describeReload(before: CapInForce | undefined, status: Status): string | undefined {
-	const { model, window } = capInForce(status);
+function describeReload(before: CapInForce | undefined, settings: CapSettings): string | undefined {
+	const { model, window } = capInForce(settings);
 	if (window === before?.window || (before && before.model !== model)) return;
-	return `${printable(status.model.id)} is ${window ? `now capped at ${withCommas(window)}` : "no longer capped"}`;
+	return `${printable(settings.model.id)} is ${window ? `now capped at ${withCommas(window)}` : "no longer capped"}`;
 }
 
 /** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
@@ -1689,8 +1690,8 @@ class SessionCap {
 	}
 
 	onResourcesDiscover({ reason }: { reason: string }): void {
-		const status = reason === "reload" && this.status();
-		const notice = status && describeReload(Reflect.get(this.session, BEFORE_RELOAD), status);
+		const settings = reason === "reload" && this.settings();
+		const notice = settings && describeReload(Reflect.get(this.session, BEFORE_RELOAD), settings);
 		if (notice) show(this.warnings.screen, notice, "info", true);
 	}
 
@@ -1823,8 +1824,8 @@ class SessionCap {
 	}
 
 	onShutdown(ctx: Pi.ExtensionContext): void {
-		const status = this.status();
-		Reflect.set(this.session, BEFORE_RELOAD, status && capInForce(status));
+		const settings = this.settings();
+		Reflect.set(this.session, BEFORE_RELOAD, settings && capInForce(settings));
 		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
 	}

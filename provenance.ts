@@ -9,7 +9,7 @@
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
  * A note sends the provider's name and the last part of the model's id: "outputs/alice/step-500" becomes "step-500".
- * It sends no folder, owner, or account from an ARN or a fine-tune's id. See `publicId`.
+ * An ARN and a fine-tune's "ft:" id lose their account's name too. See `publicId`.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -1342,9 +1342,11 @@ function onContext(ctx: Pi.ExtensionContext, state: SessionState): void {
 	const added = pathTo(sessionManager, sessionManager.getLeafId(), start && [start]).slice(start ? 1 : 0);
 	const end = added.findLastIndex(({ type }) => type === "message" || type === "custom_message");
 	const isLate = end >= 0 && added.slice(end).some(({ type }) => type === "model_change");
-	const inTime = added.slice(0, end).findLast((entry) => entry.type === "model_change");
-	if (!isLate) state.run = { signal, model: ctx.model };
-	else if (inTime) state.run = { signal, model: modelRegistry.find(inTime.provider, inTime.modelId) };
+	if (isLate) {
+		// Unless an earlier switch in this turn came in time, the model from `onTurnStart` stands.
+		const inTime = added.slice(0, end).findLast((entry) => entry.type === "model_change");
+		if (inTime) state.run = { signal, model: modelRegistry.find(inTime.provider, inTime.modelId) };
+	} else state.run = { signal, model: ctx.model };
 }
 
 /**
