@@ -56,7 +56,7 @@ onBoth("a command that runs while a compactor is at work gets the native window"
 	await pi.prompt("/compact-by resending text", ...prompts(2, 25_000));
 	world.server.summaryScript.push({ before: () => pi.send("prompt", { message: "/windows" }) });
 	await pi.send("compact");
-	expect(JSON.parse(pi.notices().at(-1)).now).toMatchObject({ model: NATIVE, catalog: NATIVE, savedCtx: 200_000 });
+	expect(JSON.parse(pi.notices().at(-1)).now).toEqual({ ...ALL_NATIVE, saved: 200_000, savedCtx: 200_000 });
 });
 
 onBoth("pi's own summary keeps its output limit beside a compactor that leaves it to pi", async (world) => {

@@ -1,11 +1,11 @@
 // When an RPC client gets the response to a prompt that has to wait for a compaction.
 import { expect } from "bun:test";
-import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
 import { until } from "../support/until.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT } from "../support/world.ts";
 
-const { since, before } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { since, before } = withExtensions(CONTEXT_CAP, fixture("run-starter.ts"));
 const onNewPi = since("1.2.0");
 const PASTE = filler(45_000, "paste");
 
@@ -50,11 +50,11 @@ onNewPi("the response waits for a compaction that bare pi makes too, capped or n
 
 onNewPi("a refusal is the response if the cap has not delayed the prompt, and else an error notice", async (world) => {
 	const pi = await world.start(withCap("100k"));
-	await pi.prompt(...prompts(2, 35_000), "/do-flag bad-section");
+	await pi.prompt(...prompts(2, 35_000), "/refuse-next-prompt");
 	const error = await pi.send("prompt", { message: "short" }).catch(({ message }) => message);
 	const [, cause] = /^prompt failed: (.*section.*)/.exec(error);
 	expect(pi.notices("error")).toEqual([]);
-	await pi.prompt(PASTE);
+	await pi.prompt("/refuse-next-prompt", PASTE);
 	await until(() => pi.notices("error").length);
 	expect(pi.notices("error")).toEqual([`context-cap: pi refused the prompt that waited for a compaction: ${cause}`]);
 	expect(world.turns).toHaveLength(2);
