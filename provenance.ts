@@ -52,6 +52,8 @@ export const DEFAULTS = {
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
+/** The hook `context_with_system` came in 0.87.0, together with this export. */
+const HAS_CONTEXT_WITH_SYSTEM = "buildSessionProjection" in host;
 
 type Config = typeof DEFAULTS;
 type Message = Pi.ContextEvent["messages"][number];
@@ -537,6 +539,7 @@ function withNotes(message: Message, notes: string[]): Message {
 
 /**
  * The request with its notes. `selected` is `undefined` under a virtual model. With no note, this returns `request`.
+ * If the request `isInDoubt`, it may go to another model than `selected`, so no new note calls either of them current.
  *
  * Each note is inside the prompt that it precedes, or the summary that it follows. A message of its own would change
  * the sequence of roles, which some servers refuse, and GitHub Copilot bills as a new request.
@@ -546,6 +549,7 @@ export function embedNotes(
 	selected: Author | undefined,
 	config: Config,
 	history: History,
+	isInDoubt = false,
 ): Message[] {
 	if (!allowsNotes(request, request.length, config)) return request;
 	const messages = history.askedIds.size ? request.map((message) => restoreRequestedId(message, history)) : request;
@@ -553,7 +557,8 @@ export function embedNotes(
 	// The handoffs that each message carries, by its index. A summary can need a note although it carries none.
 	const carriers = new Map<number, Handoff[]>();
 	if (history.summaries.size) messages.forEach((message, index) => isSummary(message) && carriers.set(index, []));
-	for (const handoff of findHandoffs(messages, recipient, history).filter(({ at }) => at < Infinity)) {
+	for (const handoff of findHandoffs(messages, isInDoubt ? undefined : recipient, history)) {
+		if (handoff.at === Infinity) continue;
 		if (!carriers.has(handoff.at)) carriers.set(handoff.at, []);
 		carriers.get(handoff.at)!.push(handoff);
 	}
@@ -1266,7 +1271,7 @@ type Model = Pi.ExtensionContext["model"];
 interface SessionState extends Omit<RuntimeFacts, "hasOwnStream" | "apiOf"> {
 	config: Config;
 	history?: History;
-	/** The model that the next request goes to, within the run that has this abort signal. See `requestModel`. */
+	/** The model with which the turn started, within the run that has this abort signal. See `turnModel`. */
 	run?: { signal?: AbortSignal; model: Model };
 	/** The id of the branch's last entry when the current turn started. */
 	turnStartId?: string | null;
@@ -1319,10 +1324,10 @@ function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, s
 }
 
 /**
- * The model that pi sends the next request to. `ctx.model` can name another, if a switch came after pi had read it.
- * Before 0.80.3 pi reads it once for a run, so the first call remembers it. Later releases read it for each turn.
+ * The model with which this turn started. `ctx.model` names another after a switch. Before 0.80.3, pi reads the model
+ * once for a run, so the first call remembers it. Later releases read it for each turn.
  */
-function requestModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
+function turnModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
 	if (!signal || state.run?.signal !== signal) state.run = { signal, model };
 	return state.run.model;
 }
@@ -1333,20 +1338,20 @@ function onTurnStart({ signal, model, sessionManager }: Pi.ExtensionContext, sta
 }
 
 /**
- * From 0.87.0, pi reads the model once it has stored the turn's new messages, just before the `context` hooks. So a
- * switch that follows those messages on the branch came too late. With no new message, assume that it came in time.
+ * The models that this request may go to, in the order they were selected. From 0.87.0, pi reads the model at some point
+ * after it has stored the turn's new messages, and nothing shows when. So a later switch may or may not count.
  */
-function onContext(ctx: Pi.ExtensionContext, state: SessionState): void {
-	const { signal, sessionManager, modelRegistry } = ctx;
+function possibleModels(ctx: Pi.ExtensionContext, state: SessionState): Model[] {
+	const { sessionManager, modelRegistry, model } = ctx;
+	const models = [turnModel(ctx, state)];
+	if (!HAS_CONTEXT_WITH_SYSTEM) return models;
 	const start = sessionManager.getEntry(state.turnStartId ?? "");
-	const added = pathTo(sessionManager, sessionManager.getLeafId(), start && [start]).slice(start ? 1 : 0);
-	const end = added.findLastIndex(({ type }) => type === "message" || type === "custom_message");
-	const isLate = end >= 0 && added.slice(end).some(({ type }) => type === "model_change");
-	if (isLate) {
-		// Unless an earlier switch in this turn came in time, the model from `onTurnStart` stands.
-		const inTime = added.slice(0, end).findLast((entry) => entry.type === "model_change");
-		if (inTime) state.run = { signal, model: modelRegistry.find(inTime.provider, inTime.modelId) };
-	} else state.run = { signal, model: ctx.model };
+	for (const entry of pathTo(sessionManager, sessionManager.getLeafId(), start && [start]).slice(start ? 1 : 0)) {
+		if (entry.type === "model_change") models.push(modelRegistry.find(entry.provider, entry.modelId));
+		if (entry.type === "message" || entry.type === "custom_message") models.splice(0, models.length - 1);
+	}
+	// The last is the selected model, which need not be in the catalog.
+	return models.with(-1, model);
 }
 
 /**
@@ -1367,13 +1372,15 @@ function isOthersNote(message: Message): boolean {
 
 /** The messages to send in place of `request`. A note that must wait for their payload is kept in `state`. */
 function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: SessionState): Message[] {
-	const model = requestModel(ctx, state);
+	const models = possibleModels(ctx, state);
 	const history = updateHistory(ctx, state);
-	const selected = asAuthor(model);
-	const isWithheld = withholdsNotes(model, history, ctx.modelRegistry);
-	const noted = isWithheld || state.config.error ? request : embedNotes(request, selected, state.config, history);
+	const authors = models.map(asAuthor);
+	const isInDoubt = new Set(authors.map((author) => author && keyOf(author))).size > 1;
+	const isWithheld = state.config.error || models.some((model) => withholdsNotes(model, history, ctx.modelRegistry));
+	const noted = isWithheld ? request : embedNotes(request, authors[0], state.config, history, isInDoubt);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
-	const split = selected && !recipientOf(selected, history) ? holdBackNote(request, noted) : undefined;
+	const mayBeRead = authors.some((author) => author && !recipientOf(author, history));
+	const split = mayBeRead ? holdBackNote(request, noted) : undefined;
 	state.held = split?.held;
 	return split?.messages ?? noted;
 }
@@ -1406,18 +1413,15 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
-	pi.on("agent_start", (_event, ctx) => void requestModel(ctx, stateOf(ctx)));
+	pi.on("agent_start", (_event, ctx) => void turnModel(ctx, stateOf(ctx)));
 	pi.on("turn_start", (_event, ctx) => onTurnStart(ctx, stateOf(ctx)));
 	pi.on("before_provider_request", ({ payload }, ctx) => {
 		const { held } = stateOf(ctx);
 		return held && withHeldNote(payload, held);
 	});
 	// From 0.87.0, changing the messages in `context` makes pi merge its system messages, which breaks the prompt cache.
-	// `context_with_system` leaves them in place. It came in the same release as the export that is tested here.
-	if ("buildSessionProjection" in host) {
-		pi.on("context", (_event, ctx) => onContext(ctx, stateOf(ctx)));
-		pi.on("context_with_system", annotate);
-	} else {
+	if (HAS_CONTEXT_WITH_SYSTEM) pi.on("context_with_system", annotate);
+	else {
 		pi.on("context", annotate);
 		// `abandonedEntries` needs the branch that the user leaves to end in the session's last entry. If it does not, an
 		// empty entry makes it so.

@@ -1,7 +1,7 @@
 // What the manual says that the cap cannot do, and what pi can do without it.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
-import { ROUTER, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
+import { ROUTER, SWITCHER, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
 import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE } from "../support/world.ts";
 
@@ -133,8 +133,8 @@ since("0.84.4")(
 );
 
 onCurrent("after a switch to a capped model in before_agent_start, that one request passes the cap", async (world) => {
-	const pi = await world.start({ model: GPT, also: [TEST_COMMANDS] });
-	await pi.prompt(filler(200_000), filler(25_000), `/do-switch-in before_agent_start ${CLAUDE}`, "one", "two");
+	const pi = await world.start({ model: GPT, also: [SWITCHER] });
+	await pi.prompt(filler(200_000), filler(25_000), `/switch-in before_agent_start ${CLAUDE}`, "one", "two");
 	const [first, second] = world.turns.filter(({ model }) => model === "claude-big");
 	expect(first.tokens).toBeGreaterThan(200_000);
 	expect(second.tokens).toBeLessThan(200_000);

@@ -1,11 +1,11 @@
 // What the manual says that the notes cannot do.
 import { expect } from "bun:test";
-import { OWN, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
+import { OWN, SWITCHER, switchTo, takeSteps, TEST_COMMANDS, withExtensions, withOwnStream } from "../support/e2e.ts";
 import { cacheBreaks, covers, notesIn, outline, passed, promptAcrossSwitch, selected } from "../support/notes.ts";
 import { filler } from "../support/server.ts";
 import { CHAT, CLAUDE, fixture, GEMINI, GPT, MISTRAL, PROVENANCE } from "../support/world.ts";
 
-const { onBoth, onCurrent, since, before } = withExtensions(PROVENANCE, TEST_COMMANDS);
+const { onBoth, onCurrent, since, before } = withExtensions(PROVENANCE, TEST_COMMANDS, SWITCHER);
 
 onBoth("/clone loses the note of a /tree summary, and the next request misses the cache", async (world) => {
 	const pi = await world.start();
@@ -17,16 +17,19 @@ onBoth("/clone loses the note of a /tree summary, and the next request misses th
 	expect(cacheBreaks(world.turns.slice(-2))).toEqual([1]);
 });
 
-since("0.87.0")("in a retry, a switch in an earlier extension's context hook names the wrong model", async (world) => {
-	const pi = await world.start({ extensions: [TEST_COMMANDS, PROVENANCE] });
-	world.server.script.push({}, {
-		fail: 529,
-		before: () => pi.send("prompt", { message: `/do-switch-in context ${GPT}` }),
-	});
-	await pi.prompt("one", "two");
-	expect(world.lastRequest.model).toBe("claude-big");
-	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
-});
+since("0.87.0")(
+	"a failover in a retry's turn_start gets its note a request late, and misses the cache",
+	async (world) => {
+		const pi = await world.start();
+		const before = () => pi.send("prompt", { message: `/switch-in turn_start ${GPT}` });
+		world.server.script.push({}, { fail: 529, before }, world.readStep(100));
+		await pi.prompt("one", "two", "three");
+		const requests = world.turns.slice(2);
+		expect(requests.map(({ model }) => model)).toEqual(Array(3).fill("gpt-big"));
+		expect(requests.map(notesIn)).toEqual([[], [selected(CLAUDE, GPT)], [selected(CLAUDE, GPT)]]);
+		expect(cacheBreaks(requests)).toEqual([1]);
+	},
+);
 
 // The Mistral adapter of pi 0.74.2 fails against this server, without our extensions too.
 for (const [model, declare] of [[GPT, onBoth], [GEMINI, onBoth], [MISTRAL, since("0.75.0")]]) {
@@ -58,8 +61,8 @@ onCurrent("after a reload, an earlier failover reads as a switch, and the next o
 });
 
 before("0.80.3")("a switch in an earlier extension's agent_start hook names the wrong model", async (world) => {
-	const pi = await world.start({ extensions: [TEST_COMMANDS, PROVENANCE] });
-	await pi.prompt("one", `/do-switch-in agent_start ${GPT}`, "two");
+	const pi = await world.start({ extensions: [SWITCHER, PROVENANCE] });
+	await pi.prompt("one", `/switch-in agent_start ${GPT}`, "two");
 	expect(world.lastRequest.model).toBe("claude-big");
 	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
 });

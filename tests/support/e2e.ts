@@ -4,6 +4,7 @@ import { CURRENT, dependency, fixture, RELEASES, World } from "./world.ts";
 
 export const TEST_COMMANDS = fixture("test-commands.ts");
 export const ROUTER = fixture("router.ts");
+export const SWITCHER = fixture("switcher.ts");
 
 // Node 22 starts pi faster from its compile cache, which only a clean exit writes.
 // The tests kill their pi, so this one clean run fills the cache for them.
