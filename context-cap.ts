@@ -786,6 +786,15 @@ function postponedWarning(status: Status): Warning & { cause: string } {
 	return { kind: "no room", cause, text };
 }
 
+/** Warns if a compaction has `failed` for a model that is no longer selected. That does not hold the new one back. */
+function switchedWarning(status: Status, failed: Model): Warning | undefined {
+	const { model, window, messages } = status;
+	if (!status.isDue || keyOf(model) === keyOf(failed)) return;
+	const text = `the last compaction failed, so ${printable(model.id)} can get a request over its cap of ` +
+		`${withCommas(window)}. pi tries again with that model, before your next prompt at the latest.`;
+	return { kind: `switched to ${keyOf(model)} since ${compactionTime(messages)}`, text };
+}
+
 /** Warns if the conversation may grow past the cap, or already has, and says why. */
 function pastCapWarning(status: Status): Warning | undefined {
 	const { cap, window, threshold, tokens, baseline, messages } = status;
@@ -1740,9 +1749,9 @@ class SessionCap {
 		if (window < model.contextWindow) return cappedCopy(model, window);
 	}
 
-	private warn(status: Status, newCap?: Warning): void {
+	private warn(status: Status, other?: Warning): void {
 		const inactive = inactiveWarning(status) ?? providerWarning(status, this.sources);
-		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), newCap]);
+		this.warnings.showOnce(inactive ? [inactive] : [raisedCapWarning(status), pastCapWarning(status), other]);
 	}
 
 	/** Shows the warnings that apply now that the model or the cap may have changed. */
@@ -1789,7 +1798,9 @@ class SessionCap {
 		}
 		// pi also cancels a compaction when the session closes. So that warning waits for a check, which then never comes.
 		const status = !isCancelled && this.status();
-		if (status) this.warn(status);
+		// Under a virtual model, the model that tries next is not known yet.
+		const isNextKnown = failed && this.session.model?.api !== VIRTUAL_API;
+		if (status) this.warn(status, isNextKnown ? switchedWarning(status, failed.model) : undefined);
 	}
 
 	/** Runs `check`, which includes pi's check ahead of a run, with the messages that start that run counted. */

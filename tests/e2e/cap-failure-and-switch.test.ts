@@ -2,7 +2,7 @@
 import { expect } from "bun:test";
 import { ROUTER, switchTo, takeSteps, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
-import { CHAT, CLAUDE, CONTEXT_CAP, GPT } from "../support/world.ts";
+import { CHAT, CLAUDE, CONTEXT_CAP, GPT, NATIVE } from "../support/world.ts";
 
 const { onBoth, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
 
@@ -73,3 +73,59 @@ for (const [who, declare] of [["an extension", onBoth], ["the user", since("1.2.
 		expect(await pi.command("/context-cap")).toContain("as the last compaction was cancelled");
 	});
 }
+
+const SECOND = "spare/claude-second";
+
+/** At 150k, pastes 90k under the default cap. The summary fails after a switch to `model`. */
+async function failAfterSwitch(world, model, options) {
+	world.providers.spare = { ...world.providers.lab, models: [{ id: "claude-second", contextWindow: NATIVE }] };
+	const pi = await world.start(options);
+	await pi.prompt(...prompts(3, 50_000));
+	world.server.summaryScript.unshift({ fail: 400, before: () => pi.select(model) });
+	await pi.prompt(filler(90_000, "paste"));
+	expect(world.lastRequest.tokens).toBeGreaterThan(240_000);
+	return pi;
+}
+
+const FAILED_BEFORE_SWITCH = "context-cap: the last compaction failed, so claude-second can get a request over its " +
+	"cap of 200,000. pi tries again with that model, before your next prompt at the latest.";
+
+onBoth(
+	"a summary that fails after a switch gets a warning, and the new model compacts at its next check",
+	async (world) => {
+		const pi = await failAfterSwitch(world, SECOND);
+		expect(world.lastRequest.model).toBe("claude-second");
+		expect(pi.notices("warning")).toEqual([FAILED_BEFORE_SWITCH]);
+		expect(pi.compactions()).toBe(1);
+		expect(world.server.requests.at(-1)).toMatchObject({ isSummary: true, model: "claude-second" });
+	},
+);
+
+onBoth("if the new model's summary fails too, the usual warning has the status's threshold", async (world) => {
+	world.server.traits.refuses = ({ isSummary }) => isSummary;
+	const pi = await failAfterSwitch(world, SECOND);
+	const [, threshold] = /compacts at +([\d,]+), as the last compaction failed/.exec(await pi.command("/context-cap"));
+	expect(pi.notices("warning")).toEqual([
+		FAILED_BEFORE_SWITCH,
+		expect.stringContaining(`the last compaction failed, so the next one waits until ${threshold} tokens`),
+	]);
+	expect(pi.compactionsStarted()).toBe(2);
+});
+
+onBoth("a summary that fails after a switch to an uncapped model gets no warning", async (world) => {
+	const pi = await failAfterSwitch(world, GPT);
+	expect(pi.notices("warning")).toEqual([]);
+	expect(pi.compactionsStarted()).toBe(1);
+});
+
+since("0.99.0")("a virtual model that fails over compacts with its next choice", async (world) => {
+	world.server.traits.refuses = ({ isSummary, model }) => isSummary && model === "gpt-big";
+	const pi = await world.start({ ...withCap("100k"), model: "router/auto", also: [ROUTER] });
+	await pi.prompt(...prompts(2, 35_000), `/route ${GPT} ${CLAUDE}`);
+	world.server.script.push({ fail: 529 });
+	await pi.prompt(filler(45_000, "paste"));
+	expect(world.turns.slice(2).map(({ model }) => model)).toEqual(["gpt-big", "claude-big"]);
+	expect(world.lastRequest.tokens).toBeLessThan(100_000);
+	// The model that replied last need not be the next choice, so no warning may say that pi tries again with it.
+	expect(pi.notices("warning")).toEqual([]);
+});
