@@ -882,21 +882,6 @@ function describeJump(before: Size | undefined, after: Size | undefined, status?
 	return `${change}, so ${printable(status.model.id)} is ${effect}`;
 }
 
-/** The active model, and its window if it is capped. */
-type CapInForce = { model: string; window?: number };
-
-function capInForce(settings: CapSettings): CapInForce {
-	const { window } = planFor(settings);
-	return { model: keyOf(settings.model), window: isCapped({ ...settings, window }) ? window : undefined };
-}
-
-/** The notice for a /reload that changed the active model's cap. Without a `before`, no cap was in force. */
-function describeReload(before: CapInForce | undefined, settings: CapSettings): string | undefined {
-	const { model, window } = capInForce(settings);
-	if (window === before?.window || (before && before.model !== model)) return;
-	return `${printable(settings.model.id)} is ${window ? `now capped at ${withCommas(window)}` : "no longer capped"}`;
-}
-
 /** The notice for a compaction ahead of a run. Until it ends, pi does not show the message that starts that run. */
 function describeWait({ threshold }: Status): string {
 	return `with the new message, the conversation would be over ${withCommas(threshold)} tokens, ` +
@@ -1227,12 +1212,10 @@ function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 
 /**
  * Shows the user a message. It never reaches the model. pi redraws the terminal just after a session starts or a /tree
- * jump. A message that `mustStay` waits a moment, so that it is not erased. An info must also outwait pi's "Reloaded",
- * which would replace it, and which some releases show only after waiting 100 ms for the terminal's colours.
+ * jump. A message that `mustStay` waits a moment, so that it is not erased.
  */
 function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = level !== "info"): void {
-	const delay = level === "info" ? 250 : 100;
-	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), delay);
+	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
 	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
 	// mode, this session is a subagent, and writing would garble its parent's screen.
@@ -1563,7 +1546,7 @@ function incomingTokens(session: Pi.AgentSession, prompts: Message[]): number {
 // ---- The extension ----
 
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
-/** /reload loads this file again, but keeps the session. The old copy leaves its `CapInForce` there under this key. */
+/** /reload loads this file again, but keeps the session. There, the old copy names the active model if it was capped. */
 const BEFORE_RELOAD = Symbol.for(`${NAME}.beforeReload`);
 
 /** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */
@@ -1662,8 +1645,9 @@ class SessionCap {
 			for (const undo of attach(this.session, this, ctx)) this.undos.unshift(undo);
 		}
 		this.reconcile(ctx);
-		const hasCap = (model: Model) => (this.window(model) ?? Infinity) < model.contextWindow;
-		const notice = ctx.hasUI && describeStartup(this.status(), ctx.modelRegistry.getAll().filter(hasCap));
+		// After /reload, the terminal has pi's own line and the footer.
+		if (!ctx.hasUI || (BEFORE_RELOAD in this.session && process.stdout.isTTY)) return;
+		const notice = describeStartup(this.status(), ctx.modelRegistry.getAll().filter((model) => this.hasCap(model)));
 		if (notice) show(ctx, notice, "info");
 	}
 
@@ -1698,10 +1682,11 @@ class SessionCap {
 		if (reason !== "reload") this.warnings.showOnce([overrideWarning(this.sources)]);
 	}
 
-	onResourcesDiscover({ reason }: { reason: string }): void {
-		const settings = reason === "reload" && this.settings();
-		const notice = settings && describeReload(Reflect.get(this.session, BEFORE_RELOAD), settings);
-		if (notice) show(this.warnings.screen, notice, "info", true);
+	/** A warning leaves pi's "Reloaded" on the screen, which is the only sign that pi has saved the project's trust. */
+	warnOfLostCap(): void {
+		const { model } = this.settings() ?? {};
+		if (!model || keyOf(model) !== Reflect.get(this.session, BEFORE_RELOAD) || this.hasCap(model)) return;
+		show(this.warnings.screen, `${printable(model.id)} is no longer capped`, "warning");
 	}
 
 	onTreeJump(ctx: Pi.ExtensionContext): void {
@@ -1730,6 +1715,10 @@ class SessionCap {
 	window(model?: Model): number | undefined {
 		const settings = this.settings(model);
 		return settings && planFor(settings).window;
+	}
+
+	private hasCap(model: Model): boolean {
+		return (this.window(model) ?? Infinity) < model.contextWindow;
 	}
 
 	status(model?: Model): Status | undefined {
@@ -1835,8 +1824,8 @@ class SessionCap {
 	}
 
 	onShutdown(ctx: Pi.ExtensionContext): void {
-		const settings = this.settings();
-		Reflect.set(this.session, BEFORE_RELOAD, settings && capInForce(settings));
+		const { model } = this.settings() ?? {};
+		Reflect.set(this.session, BEFORE_RELOAD, model && this.hasCap(model) && keyOf(model));
 		this.stop("shutdown");
 		refreshFooter(this.session, ctx);
 	}
@@ -1938,8 +1927,9 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	pi.on("session_start", (event, ctx) => caps.use(ctx, (cap) => cap.onSessionStart(event)));
 	pi.on("session_start", ({ reason }) => {
 		if (reason !== "reload") return;
-		// pi's "Reloaded" replaces any notice before it. This is the last hook of a reload, however slow the others are.
-		pi.on("resources_discover", (event, ctx) => caps.use(ctx, (cap) => cap.onResourcesDiscover(event)));
+		// pi 0.73.1 redraws the terminal after a reload, which erases any warning from before a slow `session_start` hook.
+		// This hook runs after those. It is added only now, so that until a reload pi skips the event, as bare pi does.
+		pi.on("resources_discover", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfLostCap()));
 	});
 	pi.on("agent_start", (_event, ctx) => caps.use(ctx));
 	pi.on("session_tree", (_event, ctx) => caps.use(ctx, (cap) => cap.onTreeJump(ctx)));

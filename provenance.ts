@@ -1249,12 +1249,10 @@ function piIsBefore(release: `${number}.${number}.${number}`): boolean {
 
 /**
  * Shows the user a message. It never reaches the model. pi redraws the terminal just after a session starts or a /tree
- * jump. A message that `mustStay` waits a moment, so that it is not erased. An info must also outwait pi's "Reloaded",
- * which would replace it, and which some releases show only after waiting 100 ms for the terminal's colours.
+ * jump. A message that `mustStay` waits a moment, so that it is not erased.
  */
 function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = level !== "info"): void {
-	const delay = level === "info" ? 250 : 100;
-	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), delay);
+	if (hasUI && mustStay && process.stdout.isTTY) setTimeout(() => ui.notify(`${NAME}: ${text}`, level), 100);
 	else if (hasUI) ui.notify(`${NAME}: ${text}`, level);
 	// Without a UI, use standard error, since print and JSON modes need standard output. If the terminal is in raw
 	// mode, this session is a subagent, and writing would garble its parent's screen.

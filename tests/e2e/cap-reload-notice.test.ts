@@ -1,31 +1,38 @@
-// The notice for a /reload that changes the active model's cap.
+// A /reload that takes the active model's cap away gets a warning. Any other leaves the terminal to pi's own line.
 import { expect } from "bun:test";
 import { TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { openTerminal } from "../support/terminal.ts";
-import { CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT } from "../support/world.ts";
+import { CONTEXT_CAP, fixture, GLOBAL_CAP_FILE, GPT, PROJECT_CAP_FILE } from "../support/world.ts";
 
-const { onBoth, onCurrent } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const { onBoth, onCurrent, since } = withExtensions(CONTEXT_CAP, TEST_COMMANDS);
+const READY = fixture("ready.ts");
 
-/** Saves `config` and reloads. Returns the notices without the one for any start, which pi's own message replaces. */
+/** Saves `config` and reloads over RPC. Returns the notices without the one for any start. */
 async function reloadWith(world, pi, config) {
 	world.write(GLOBAL_CAP_FILE, config);
 	const lines = (await pi.command("/do-reload")).split("\n");
 	return lines.filter((line) => line && !/^context-cap: capped \d+ model/.test(line));
 }
 
-onBoth("a reload says that the active model has lost, gained or changed its cap", async (world) => {
-	const pi = await world.start();
-	for (
-		const [config, words, window] of [
-			[{ matchPatterns: ["gpt"] }, "no longer capped", 1_000_000],
-			[{ cap: "150k" }, "now capped at 150,000", 150_000],
-			[{ cap: "30%" }, "now capped at 300,000", 300_000],
-		]
-	) {
-		expect(await reloadWith(world, pi, config)).toEqual([`context-cap: claude-big is ${words}`]);
-		expect(await pi.footerWindow()).toBe(window);
-	}
-});
+onBoth(
+	"a reload warns if the active model has lost its cap, and not if it has gained or changed one",
+	async (world) => {
+		const pi = await world.start();
+		const lost = "context-cap: claude-big is no longer capped";
+		for (
+			const [config, notices, window] of [
+				[{ matchPatterns: ["gpt"] }, [lost], 1_000_000],
+				[{ cap: "off" }, [], 1_000_000],
+				[{ cap: "150k" }, [], 150_000],
+				[{ cap: "30%" }, [], 300_000],
+			]
+		) {
+			expect(await reloadWith(world, pi, config)).toEqual(notices);
+			expect(await pi.footerWindow()).toBe(window);
+		}
+		expect(pi.notices("warning")).toEqual([lost]);
+	},
+);
 
 onBoth("a reload that changes nothing for the active model says nothing of it", async (world) => {
 	const pi = await world.start();
@@ -50,14 +57,44 @@ onCurrent("a reload in which an extension selects another model says nothing of 
 	expect(await pi.footerWindow()).toBe(1_000_000);
 });
 
-onBoth("in the terminal, the notice follows pi's own, although a later extension is slow to start", async (world) => {
-	await using pi = openTerminal(world, { also: [fixture("slow-start.ts"), fixture("ready.ts")] });
+onCurrent("over RPC, which has no footer, a reload repeats the start-up notice", async (world) => {
+	const pi = await world.start();
+	world.write(GLOBAL_CAP_FILE, { cap: "150k" });
+	expect(await pi.command("/do-reload")).toEndWith("claude-big at 150,000 of 1,000,000");
+});
+
+onBoth("in the terminal, the warning stays, although a later extension is slow to start", async (world) => {
+	await using pi = openTerminal(world, { also: [fixture("slow-start.ts"), READY] });
 	await pi.shows("ready to type");
+	await pi.type("one\r", "Reply 1.");
+	await Bun.sleep(300);
 	world.write(GLOBAL_CAP_FILE, { matchPatterns: ["gpt"] });
 	await pi.type("/reload\r", "claude-big is no longer capped");
-	await Bun.sleep(500);
-	expect(pi.drawn().lastIndexOf("no longer capped")).toBeGreaterThan(pi.drawn().lastIndexOf("Reloaded"));
-	await pi.type("/reload\r", "Reloaded");
-	await Bun.sleep(500);
-	expect(pi.drawn().slice(pi.drawn().lastIndexOf("Reloaded"))).not.toContain("context-cap:");
+	await pi.shows("Reloaded");
+	const screen = await pi.redraw();
+	expect(screen).toContain("Warning: context-cap: claude-big is no longer capped");
+	expect(screen).toContain("Reloaded");
 });
+
+onBoth("in the terminal, a reload that changes the cap shows it only in the footer", async (world) => {
+	// After another extension's warning, pi's own line would not replace a notice of ours.
+	const warns = 'export default (pi) => pi.on("session_start", (_, { ui }) => ui.notify("started", "warning"));';
+	await using pi = openTerminal(world, { also: [world.write("warns.ts", warns), READY] });
+	await pi.shows("ready to type");
+	world.write(GLOBAL_CAP_FILE, { cap: "120k" });
+	await pi.type("/reload\r", "Reloaded");
+	const screen = await pi.redraw();
+	expect(screen).toContain("/120k");
+	expect(screen).toContain("Reloaded");
+	expect(screen).not.toContain("context-cap:");
+});
+
+for (const [cap, shown] of [["120k", "/120k"], ["off", "no longer capped"]]) {
+	since("0.79.1")(`a reload that saves the project's trust says so, with the project's cap ${cap}`, async (world) => {
+		await using pi = openTerminal(world, { also: [READY] });
+		await pi.shows("ready to type");
+		world.write(PROJECT_CAP_FILE, { cap });
+		await pi.type("/reload\r", shown);
+		expect(await pi.redraw()).toContain("saved project trust");
+	});
+}

@@ -22,7 +22,7 @@ onBoth("a subagent's warnings do not write over its parent's screen", async (wor
 	expect(pi.drawn()).not.toContain("maxTokens");
 });
 
-onBoth("the notice that /tree changed the cap is drawn after pi's own", async (world) => {
+onBoth("the notice that /tree changed the cap is not replaced by pi's own", async (world) => {
 	await using pi = openTerminal(world, { also: [fixture("ready.ts")] });
 	await pi.shows("ready to type");
 	await pi.type("one\r", "Reply 1.");
@@ -31,6 +31,5 @@ onBoth("the notice that /tree changed the cap is drawn after pi's own", async (w
 	await pi.type("/tree\r", "Session Tree");
 	await pi.type("\x1b[A\x1b[A\r", "Summarize branch?");
 	await pi.type("\r", "the /tree jump undid /context-cap 100000");
-	await Bun.sleep(200);
-	expect(pi.drawn().lastIndexOf("jump undid")).toBeGreaterThan(pi.drawn().lastIndexOf("Navigated to"));
+	expect(await pi.redraw()).toContain("jump undid");
 });

@@ -30,5 +30,16 @@ export function openTerminal(world, launch) {
 		await shows(expected);
 	}
 
-	return { shows, type, drawn: () => screen, [Symbol.asyncDispose]: () => (pi.kill("SIGKILL"), pi.exited) };
+	/** Waits for any late notice, and returns all that is on the screen. A change of width makes pi draw it again. */
+	async function redraw() {
+		await Bun.sleep(500);
+		screen = "";
+		pi.terminal.resize(--terminal.cols, terminal.rows);
+		pi.kill("SIGWINCH");
+		// The footer, which pi draws last, names the model.
+		await until(() => /\(auto\).*claude/.test(plain()), "pi to draw its footer");
+		return unwrapped(plain());
+	}
+
+	return { shows, type, redraw, drawn: () => screen, [Symbol.asyncDispose]: () => (pi.kill("SIGKILL"), pi.exited) };
 }
