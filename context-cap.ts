@@ -1398,8 +1398,12 @@ function* attachEarlyResponse(session: Pi.AgentSession, cap: SessionCap, ctx: Pi
 			};
 			cap.onPromptDelayed = () => respond("cap");
 			const run = super._startRun(trigger, () => respond("pi"), ...rest);
-			// Once it has responded, pi drops any error.
-			run.catch(({ message }: Error) => lastCaller === "cap" && show(cap.warnings.screen, REFUSED + message, "error"));
+			// Once it has responded, pi drops any error. And it starts no run, whose end the client would wait for.
+			run.catch(({ message }: Error) => {
+				if (lastCaller !== "cap") return;
+				show(cap.warnings.screen, REFUSED + message, "error", false);
+				Reflect.get(session, "_emit")?.call(session, { type: "agent_settled", aborted: false });
+			});
 			return run;
 		},
 	});
@@ -1515,9 +1519,9 @@ type Trigger =
 	| Pick<Pi.BeforeAgentStartUserEvent, "messageType" | "prompt" | "images">
 	| Pick<Pi.BeforeAgentStartCustomEvent, "messageType" | "message">;
 
-/** An RPC client can send `null` for the images, which pi passes on. */
+/** An RPC client can send any value for the images, which pi passes on. */
 function promptMessage(text: string, images?: Pi.InputEvent["images"]): Message {
-	return userMessage([{ type: "text", text }, ...images ?? []]);
+	return userMessage([{ type: "text", text }, ...Array.isArray(images) ? images : []]);
 }
 
 /** The messages that a run starts with: its trigger, and those that extensions have kept for the next turn. */

@@ -16,6 +16,19 @@ onBoth("a prompt with null images leaves the cap working", async (world) => {
 	expect(pi.compactions()).toBe(1);
 });
 
+onBoth("a prompt whose images are no list ends as on bare pi, and leaves the cap working", async (world) => {
+	const [bare, pi] = [await world.start({ extensions: [] }), await world.start(withCap("100k"))];
+	for (const images of [{}, 5, true, false, "text", [null]]) {
+		async function outcomeOn(side) {
+			const outcome = await side.send("prompt", { message: "look", images }).catch(({ message }) => message);
+			return side.settle().then(() => outcome);
+		}
+		expect(await outcomeOn(pi), JSON.stringify(images)).toEqual(await outcomeOn(bare));
+		expect(pi.notices("warning")).toEqual([]);
+		expect(await pi.footerWindow()).toBe(100_000);
+	}
+});
+
 const change = (role, edit) => (entries) => edit(entries.find(({ message }) => message?.role === role).message);
 const append = (entry) => (entries) => {
 	const { id: parentId, timestamp } = entries.at(-1);

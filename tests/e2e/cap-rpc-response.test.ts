@@ -54,6 +54,7 @@ onNewPi("a refusal is the response if the cap has not delayed the prompt, and el
 	const error = await pi.send("prompt", { message: "short" }).catch(({ message }) => message);
 	const [, cause] = /^prompt failed: (.*section.*)/.exec(error);
 	expect(pi.notices("error")).toEqual([]);
+	expect(pi.ofType("agent_settled")).toHaveLength(2);
 	await pi.prompt("/refuse-next-prompt", PASTE);
 	await until(() => pi.notices("error").length);
 	expect(pi.notices("error")).toEqual([`context-cap: pi refused the prompt that waited for a compaction: ${cause}`]);
@@ -73,3 +74,20 @@ before("1.2.0")("as the limits say, an old pi's response waits for the compactio
 	await pi.prompt(...prompts(2, 35_000));
 	expect(await countResponses(world, pi, PASTE)).toEqual({ duringSummary: 0, atEnd: 1 });
 });
+
+for (const images of [[{ type: "image", mimeType: "image/png" }], {}]) {
+	onNewPi(
+		`agent_settled follows the error notice for a paste with the images ${JSON.stringify(images)}`,
+		async (world) => {
+			const pi = await world.start(withCap("100k"));
+			await pi.prompt(...prompts(2, 35_000));
+			pi.events.length = 0;
+			await pi.send("prompt", { message: PASTE, images });
+			await until(() => pi.ofType("agent_settled").length);
+			expect(pi.events.slice(-2)).toMatchObject([{ notifyType: "error" }, { type: "agent_settled" }]);
+			await pi.prompt("go on");
+			expect(pi.ofType("agent_settled")).toHaveLength(2);
+			expect(pi.notices("warning")).toEqual([]);
+		},
+	);
+}
