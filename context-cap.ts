@@ -947,8 +947,9 @@ function describeStatus(status: Status, sources: CapSources, catalog: Model[], u
 		`used so far    ${typeof used === "number" ? withCommas(used) : "unknown until the next reply"}`,
 		`rule           ${rule.why}`,
 		...overridden ? [`overrides      ${overridden.why}, until /${NAME} reset`] : [],
-		...lacksRule(status, sources) ? [`to cap it      ${describeHowToCap(status)}`] : [],
+		...lacksRule(status, sources) && !sources.errors.length ? [`to cap it      ${describeHowToCap(status)}`] : [],
 		...unused.map(({ key, source }) => `unused key     ${entryName(key)} matches no model (${source})`),
+		...sources.errors.map((error) => `ignored        ${error}`),
 	].map((row) => row.replaceAll("\n", "\n".padEnd(18))).join("\n  ");
 }
 
@@ -1201,7 +1202,8 @@ function trustedFiles(ctx: Pi.ExtensionContext): string[] {
 /** The last lines of a status, if the project has a config file that waits for the user's trust. */
 function describeUntrustedFile(ctx: Pi.ExtensionContext): string {
 	if (trustedFiles(ctx).length > 0 || !existsSync(projectFile(ctx))) return "";
-	return `\n  ignored until you trust this project with /trust, and restart pi:\n    ${printable(projectFile(ctx))}`;
+	const remedy = "you trust this project with /trust in pi's terminal, and restart pi";
+	return `\n  ignored until ${remedy}:\n    ${printable(projectFile(ctx))}`;
 }
 
 /** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
@@ -1554,32 +1556,34 @@ const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", 
 const BEFORE_RELOAD = Symbol.for(`${NAME}.beforeReload`);
 
 /** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */
-type CapSources = { command?: Rule; launch?: Rule; config: Config };
+type CapSources = { command?: Rule; launch?: Rule; config: Config; errors: string[] };
 
-/** Runs `read`. If it throws, this shows the error and returns nothing, so that the other sources still apply. */
-function readOrShowError<T>(screen: Screen, read: () => T, hint = ""): T | undefined {
+/** Runs `read`. If it throws, this shows the error and adds it to `errors`. The other sources then still apply. */
+function readOrShowError<T>(screen: Screen, read: () => T, errors: string[], hint = ""): T | undefined {
 	try {
 		return read();
 	} catch (error) {
-		show(screen, (error as Error).message + hint, "error");
+		errors.push((error as Error).message + hint);
+		show(screen, errors.at(-1)!, "error");
 	}
 }
 
-function parseRule(screen: Screen, value: unknown, source: string): Rule | undefined {
+function parseRule(screen: Screen, value: unknown, source: string, errors: string[] = []): Rule | undefined {
 	if (value === undefined || value === null) return;
-	const size = readOrShowError(screen, () => parseSize(value, source));
+	const size = readOrShowError(screen, () => parseSize(value, source), errors);
 	return size ? { size, why: `${size} (${source})` } : undefined;
 }
 
 function readCapSources(ctx: Pi.ExtensionContext, flag: unknown): CapSources {
+	const errors: string[] = [];
 	let config = DEFAULTS;
 	for (const path of [globalFile(), ...trustedFiles(ctx)]) {
-		config = readOrShowError(ctx, () => readConfig(path, config)) ?? config;
+		config = readOrShowError(ctx, () => readConfig(path, config), errors) ?? config;
 	}
 	for (const warning of config.warnings) show(ctx, warning, "warning");
-	const launch = parseRule(ctx, flag, `--${NAME}`) ??
-		parseRule(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP");
-	return { config, launch };
+	const launch = parseRule(ctx, flag, `--${NAME}`, errors) ??
+		parseRule(ctx, process.env.PI_CONTEXT_CAP || undefined, "PI_CONTEXT_CAP", errors);
+	return { config, launch, errors };
 }
 
 /** The size that /context-cap last stored on this branch. A reset is stored as `{ size: null }`. */
@@ -1916,7 +1920,7 @@ function runCommand(caps: Caps, word: string, ctx: Pi.ExtensionContext): void {
 	if (!cap || cap.stoppedBy) return show(ctx, UNSUPPORTED, "info");
 	if (word && word !== "cost") {
 		const usage = `\nUsage: /${NAME} [SIZE | reset], or /${NAME} cost`;
-		const size = word === "reset" ? null : readOrShowError(ctx, () => parseSize(word), usage);
+		const size = word === "reset" ? null : readOrShowError(ctx, () => parseSize(word), [], usage);
 		if (size === undefined) return;
 		caps.storeSize(cap.session, size);
 		cap.guard(() => cap.reconcile(ctx));

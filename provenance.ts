@@ -47,8 +47,8 @@ export const DEFAULTS = {
 	silentModelGroups: { value: [] as string[][], source: "default" },
 	notesInToolLoops: { value: true, source: "default" },
 	warnings: [] as string[],
-	/** Why a config file cannot be used, or "". That file may have been meant to silence notes, so there are none. */
-	error: "",
+	/** Why each invalid config file cannot be used. It may have been meant to silence notes, so there are none. */
+	errors: [] as string[],
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
@@ -1049,8 +1049,7 @@ function readStartupConfig(): Config {
 	} catch (error) {
 		// Raw mode shows a running terminal, even if this /reload is the first to load this file.
 		if (!(HAS_STARTED in globalThis) && !process.stdin.isRaw) throw error;
-		const remedy = "There are no notes until you correct that and run /reload.";
-		return { ...DEFAULTS, error: `${(error as Error).message}\n${remedy}` };
+		return { ...DEFAULTS, errors: [(error as Error).message] };
 	}
 }
 
@@ -1238,7 +1237,8 @@ function trustedFiles(ctx: Pi.ExtensionContext): string[] {
 /** The last lines of a status, if the project has a config file that waits for the user's trust. */
 function describeUntrustedFile(ctx: Pi.ExtensionContext): string {
 	if (trustedFiles(ctx).length > 0 || !existsSync(projectFile(ctx))) return "";
-	return `\n  ignored until you trust this project with /trust, and restart pi:\n    ${printable(projectFile(ctx))}`;
+	const remedy = "you trust this project with /trust in pi's terminal, and restart pi";
+	return `\n  ignored until ${remedy}:\n    ${printable(projectFile(ctx))}`;
 }
 
 /** For the changes in pi that feature detection cannot find. A numeric `localeCompare` would slow pi's start. */
@@ -1282,14 +1282,18 @@ function asAuthor(model: Model): Author | undefined {
 	return model && model.api !== VIRTUAL_API ? { provider: model.provider, model: model.id } : undefined;
 }
 
+function showErrors(screen: Screen, { errors }: Config): void {
+	show(screen, [...errors, "There are no notes until you correct that and run /reload."].join("\n"), "error");
+}
+
 function createState(ctx: Pi.ExtensionContext, config: Config): SessionState {
 	Reflect.set(globalThis, HAS_STARTED, true);
-	if (config.error) show(ctx, config.error, "error");
 	try {
 		config = trustedFiles(ctx).reduce((base, path) => readConfig(path, base), config);
 	} catch (error) {
-		show(ctx, (error as Error).message, "error");
+		config = { ...config, errors: [...config.errors, (error as Error).message] };
 	}
+	if (config.errors.length) showErrors(ctx, config);
 	for (const warning of config.warnings) show(ctx, warning, "warning");
 	const selection = asAuthor(ctx.model);
 	const afterId = ctx.sessionManager.getEntries().at(-1)?.id;
@@ -1374,7 +1378,7 @@ function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: Sessio
 	const history = updateHistory(ctx, state);
 	const authors = models.map(asAuthor);
 	const isInDoubt = new Set(authors.map((author) => author && keyOf(author))).size > 1;
-	const isWithheld = state.config.error || models.some((model) => withholdsNotes(model, history, ctx.modelRegistry));
+	const isWithheld = state.config.errors.length || models.some((m) => withholdsNotes(m, history, ctx.modelRegistry));
 	const noted = isWithheld ? request : embedNotes(request, authors[0], state.config, history, isInDoubt);
 	// A virtual model has chosen before the context hooks, so only a router that is a provider can read a note.
 	const mayBeRead = authors.some((author) => author && !recipientOf(author, history));
@@ -1384,7 +1388,7 @@ function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: Sessio
 }
 
 function runCommand(args: string, ctx: Pi.ExtensionContext, state: SessionState): void {
-	if (state.config.error) return show(ctx, state.config.error, "error");
+	if (state.config.errors.length) return showErrors(ctx, state.config);
 	if (args) {
 		const remedy = `set "silentModelGroups": [["*"]] in ${printable(globalFile())}, then run /reload`;
 		return show(ctx, `/${NAME} takes no argument, but got ${quote(args)}. To turn notes off, ${remedy}.`, "error");

@@ -75,6 +75,27 @@ onCurrent("an invalid --context-cap is reported, and PI_CONTEXT_CAP applies", as
 	expect(await pi.footerWindow()).toBe(300_000);
 });
 
+onBoth("the status repeats the error of each file, flag and variable that it ignores", async (world) => {
+	world.write(GLOBAL_CAP_FILE, '{ "matchPatterns": ["claude" "gpt"] }');
+	world.write(PROJECT_CAP_FILE, { cap: 200 });
+	const args = [...world.trusting.args, ...withCap("lots").args];
+	const pi = await world.start({ model: GPT, args, env: { PI_CONTEXT_CAP: "some" } });
+	const errors = pi.notices("error").map((text) => text.replace("context-cap: ", "  ignored        "));
+	expect(errors).toHaveLength(4);
+	const status = await pi.command("/context-cap");
+	expect(status.split("\n").slice(-4)).toEqual(errors);
+	expect(status).not.toContain("to cap it");
+});
+
+onBoth("the status forgets an error once the file is corrected, and keeps none of the command's", async (world) => {
+	world.write(GLOBAL_CAP_FILE, { cap: 200 });
+	const pi = await world.start();
+	expect(await pi.command("/context-cap 150k")).toContain("ignored        Cannot use");
+	world.write(GLOBAL_CAP_FILE, { cap: "200k" });
+	await pi.prompt("/do-reload", "/context-cap lots");
+	expect(await pi.command("/context-cap")).not.toContain("ignored");
+});
+
 onBoth("/reload applies a raised, lowered or removed cap, also to models that were used before", async (world) => {
 	const env = { ANTHROPIC_API_KEY: "unused" };
 	const script = world.write("agent/extensions/cap.ts", await Bun.file(CONTEXT_CAP).text());

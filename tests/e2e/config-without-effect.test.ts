@@ -107,7 +107,7 @@ for (const name of ["context-cap", "provenance"]) {
 		const path = world.write(file, "{ broken");
 		const pi = await world.start({ args: ["--no-approve"] });
 		expect(await pi.command(`/${name}`)).toEndWith(
-			`\n  ignored until you trust this project with /trust, and restart pi:\n    ${path}`,
+			`\n  ignored until you trust this project with /trust in pi's terminal, and restart pi:\n    ${path}`,
 		);
 		expect(pi.notices("error")).toEqual([]);
 		expect(await pi.command(name === "provenance" ? "/context-cap" : "/provenance")).not.toContain("trust");

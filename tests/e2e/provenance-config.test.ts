@@ -41,13 +41,3 @@ since("0.79.1")("an untrusted project's provenance.json is not read", async (wor
 	world.write("project/.pi/extensions/provenance.json", SILENT);
 	expect((await promptAcrossSwitch(world, { args: ["--no-approve"] })).notes).toHaveLength(1);
 });
-
-onCurrent("a project's invalid provenance.json is reported, and the global one still applies", async (world) => {
-	world.write("agent/extensions/provenance.json", SILENT);
-	const path = world.write("project/.pi/extensions/provenance.json", { notesInToolLoops: 3 });
-	const { pi, notes } = await promptAcrossSwitch(world, world.trusting);
-	expect(pi.notices("error")).toEqual([
-		`provenance: Cannot use ${path}: notesInToolLoops is 3; expected true or false`,
-	]);
-	expect(notes).toEqual([]);
-});

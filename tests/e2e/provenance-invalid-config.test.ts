@@ -1,4 +1,4 @@
-// An invalid global provenance.json stops pi at start-up. In a running pi, it shows its error and stops the notes.
+// An invalid provenance.json shows its error and stops the notes. At start-up, the global one stops pi instead.
 import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { switchTo, takeSteps, TEST_COMMANDS, withExtensions } from "../support/e2e.ts";
@@ -9,6 +9,7 @@ import { CLAUDE, fixture, GPT, PROVENANCE } from "../support/world.ts";
 
 const { onBoth, onCurrent } = withExtensions(PROVENANCE, TEST_COMMANDS);
 const FILE = "agent/extensions/provenance.json";
+const PROJECT_FILE = "project/.pi/extensions/provenance.json";
 const INVALID = { silentModelGroups: ["*claude-*"] };
 const CAUSE = 'silentModelGroups[0] is "*claude-*"; expected a list of patterns for each group';
 const REMEDY = "There are no notes until you correct that and run /reload.";
@@ -23,13 +24,35 @@ onBoth("an invalid file stops pi from starting, and the error names the file and
 
 onCurrent("a second copy's invalid config.json stops pi from starting too", async (world) => {
 	const copy = world.write("provenance/index.ts", readFileSync(PROVENANCE));
-	world.write("provenance/config.json", INVALID);
-	expect((await world.run({ also: [copy], args: ["-p", "hello"] })).code).toBe(1);
+	const path = world.write("provenance/config.json", INVALID);
+	const { code, stderr } = await world.run({ also: [copy], args: ["-p", "hello"] });
+	expect(code).toBe(1);
+	expect(stderr).toContain(`Cannot use ${path}: ${CAUSE}`);
+});
+
+onBoth("with a project's invalid file, pi starts, /provenance repeats the error, and notes wait", async (world) => {
+	const path = world.write(PROJECT_FILE, { silentModelGroups: [["*"]], notesInToolLoops: 3 });
+	const { pi, notes } = await promptAcrossSwitch(world, world.trusting);
+	expect(notes).toEqual([]);
+	await pi.prompt("/provenance");
+	const error = `provenance: Cannot use ${path}: notesInToolLoops is 3; expected true or false\n${REMEDY}`;
+	expect(pi.notices("error")).toEqual([error, error]);
+	world.write(PROJECT_FILE, {});
+	await pi.prompt("/do-reload", "three");
+	expect(notesIn(world.lastRequest)).toEqual([selected(CLAUDE, GPT)]);
+});
+
+onCurrent("/provenance repeats the errors of both the global file and the project's", async (world) => {
+	const pi = await world.start(world.trusting);
+	const paths = [FILE, PROJECT_FILE].map((file) => world.write(file, INVALID));
+	await pi.prompt("/do-reload");
+	const errors = paths.map((path) => expect.stringContaining(`Cannot use ${path}: ${CAUSE}`));
+	expect((await pi.command("/provenance")).split("\n")).toEqual([...errors, REMEDY]);
 });
 
 onBoth("after /reload, the error shows, /provenance repeats it, and notes wait for a correct file", async (world) => {
 	// A project's valid file does not bring the notes back.
-	world.write("project/.pi/extensions/provenance.json", { silentModelGroups: [] });
+	world.write(PROJECT_FILE, { silentModelGroups: [] });
 	const { pi } = await promptAcrossSwitch(world, world.trusting);
 	const path = world.write(FILE, INVALID);
 	await pi.prompt("/do-reload", "/provenance", "go on");
@@ -83,7 +106,7 @@ for (const isNew of [false, true]) {
 			install();
 			world.write(FILE, INVALID);
 			await pi.type("/reload\r", REMEDY);
-			expect(pi.drawn().lastIndexOf("Cannot use")).toBeGreaterThan(pi.drawn().lastIndexOf("The end."));
+			expect(await pi.redraw()).toMatch(/The end\..*Cannot use/);
 			await pi.type("/provenance \r", CAUSE);
 			expect(world.turns).toHaveLength(1);
 		},
