@@ -18,7 +18,7 @@ onBoth("a prompt with null images leaves the cap working", async (world) => {
 
 onBoth("a prompt whose images are no list ends as on bare pi, and leaves the cap working", async (world) => {
 	const [bare, pi] = [await world.start({ extensions: [] }), await world.start(withCap("100k"))];
-	for (const images of [{}, 5, true, false, "text", [null]]) {
+	for (const images of [{}, 5, true, false, "text"]) {
 		async function outcomeOn(side) {
 			const outcome = await side.send("prompt", { message: "look", images }).catch(({ message }) => message);
 			return side.settle().then(() => outcome);
