@@ -85,16 +85,23 @@ function requestedModel({ provider, model }: Author): Author {
 const ARN = /\barn:aws[^:]*(?::[^:]*){3}:(?:.*\/)?(.+)/;
 /** The start of a fine-tuned model's id, "ft:BASE:ORGANISATION:SUFFIX:ID". */
 const FINE_TUNE = /(?:^|[/:])(ft:[^:]+):/;
-/** A date in a model's name, with one group for each form: 2025-07-25, 07-25, 0725 and 2507. */
-const DATE = /[-@](?:(20\d\d-?\d\d-?\d\d)|(\d\d-\d\d)|([01]\d{3})|(\d{4}))\b/;
+/** A date in a model's name, as 2025-07-25 or 07-25, or any four digits, which may be a date or a training step. */
+const DATES = /(?<=[-@])(?:20\d\d-?\d\d-?\d\d|\d\d-?\d\d)\b/g;
+/** A month and day, then a year and month: "0725,2507" may be one date. */
+const TWO_FORMS = /^(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01]),2\d(0[1-9]|1[0-2])$/;
+/** A name that a server gives any model, such as "default_model", "model.gguf" or "ggml-model-Q4_K_M.gguf". */
+const PLACEHOLDER = /^(default([-_]model)?|(ggml-)?model(-(i?q\d\w*|b?f\d\d|\d+-of-\d+))?(\.gguf)?)$/i;
 
-function lastPart(id: string): string {
-	return id.split(/[\\/]/).findLast(Boolean) ?? id;
+/** The name is an id's last part, except in "gpt://FOLDER/NAME/VERSION" and "models--OWNER--NAME/snapshots/VERSION". */
+function splitId(id: string): { name: string; version?: string } {
+	const [last = id, second = "", third = "", fourth] = id.split(/[\\/]/).filter(Boolean).reverse();
+	if (second === "snapshots" && third.startsWith("models--")) return { name: third.split("--").pop()!, version: last };
+	return fourth === "gpt:" ? { name: second, version: last } : { name: last };
 }
 
 /** An id as a note shows it. The rest can name a folder, an owner or an account. */
 function publicId(id: string): string {
-	return lastPart((ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? id);
+	return splitId((ARN.exec(id) ?? FINE_TUNE.exec(id))?.[1] ?? id).name;
 }
 
 /** Whether what a note leaves out of two ids conflicts, as with "alice/" and "bob/". A prefix added to one does not. */
@@ -111,9 +118,9 @@ function ownersDiffer(...ids: [string, string]): boolean {
  * "claude-sonnet-4.5" and "anthropic/claude-4.5-sonnet-20250929" give the same result.
  */
 function normaliseName(id: string): string {
-	const name = lastPart(id).toLowerCase()
+	const name = splitId(id).name.toLowerCase()
 		// Claude on Bedrock is "us.anthropic.claude-opus-4-6-v1", and a gateway can add the window, as in "[1m]".
-		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.*\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
+		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.{0,40}\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
 		// Some hosts write "5.3" as "5p3", and Llama's "3.1" as "v3p1".
 		.replace(/(?<=\d)p(?=\d)|(?<=llama-)v(?=\d)/g, ".")
@@ -121,11 +128,14 @@ function normaliseName(id: string): string {
 	return [name.match(/\p{L}+/gu)?.sort(), name.match(/\d+/g)].join();
 }
 
-/** Whether two names have different dates. Only dates in the same form can be compared. */
-function datesDiffer(a: string, b: string): boolean {
-	const datesIn = (id: string) => DATE.exec(lastPart(id))?.slice(1).map((date) => date?.replaceAll("-", "")) ?? [];
-	const others = datesIn(b);
-	return datesIn(a).some((date, form) => date && others[form] && date !== others[form]);
+/** Whether two ids have different versions or dates. Only dates in the same form can be compared. */
+function datesDiffer(...ids: [string, string]): boolean {
+	const [a, b] = [splitId(ids[0]), splitId(ids[1])];
+	if (a.version && b.version && a.version !== b.version) return true;
+	const undashed = (date: string) => date.length > "07-25".length ? date.replaceAll("-", "") : date;
+	const [first, second] = [a, b].map(({ name }) => name.match(DATES)?.map(undashed));
+	const differ = (x: string, y = "") => x.length === y.length && x !== y && !TWO_FORMS.test([x, y].sort().join());
+	return !!first?.some((date, n) => differ(date, second?.[n]));
 }
 
 function isSameName(a: string, b: string): boolean {
@@ -140,10 +150,12 @@ function hasKeepAliveName({ responseModel }: Author): boolean {
 	return responseModel !== undefined && /keep.?alive/i.test(responseModel);
 }
 
-/** Whether the served model is really another model than the requested one, and not just another spelling of it. */
+/** Whether the server named another model than the requested one: not a placeholder, a version or another spelling. */
 function wasServedByOther(author: Author): author is Required<Author> {
 	const { model, responseModel } = author;
-	return !!responseModel && !hasKeepAliveName(author) && !isSameName(responseModel, model);
+	if (!responseModel || hasKeepAliveName(author)) return false;
+	const { name } = splitId(responseModel);
+	return !PLACEHOLDER.test(name) && name !== splitId(model).version && !isSameName(responseModel, model);
 }
 
 /** The model that really wrote a reply. */
@@ -156,7 +168,7 @@ function isSameAuthor(a: Author, b: Author): boolean {
 	if (datesDiffer(a.responseModel ?? a.model, b.responseModel ?? b.model)) return false;
 	if (!wasServedByOther(a) && !wasServedByOther(b)) return hasSameId(a, b);
 	const [first, second] = [servedModel(a).model, servedModel(b).model];
-	// Many models have the same last part, such as model.gguf or step-500. So across a switch, the rest counts too.
+	// Many models have the same last part, such as tuned.gguf or step-500. So across a switch, the rest counts too.
 	if (!hasSameId(a, b) && ownersDiffer(first, second)) return false;
 	return a.provider === b.provider && isSameName(first, second);
 }

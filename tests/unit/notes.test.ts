@@ -377,6 +377,15 @@ for (
 		["outputs/alice/step-500", "step-500"],
 		["~vendor/tiny-latest", "tiny-latest"],
 		["/", "/"],
+		["gpt://acme-folder/qwen3.6/latest", "qwen3.6"],
+		["gpt://acme-folder/qwen3.6", "qwen3.6"],
+		["openai/gpt://acme-folder/yandexgpt-lite/rc@tuned", "yandexgpt-lite"],
+		["gpt://acme-folder/latest", "latest"],
+		["outputs/alice/latest", "latest"],
+		["/hub/models--alice--tuned-27b/snapshots/0a1b2c3d", "tuned-27b"],
+		["C:\\hub\\models--gpt2\\snapshots\\0a1b2c3d\\", "gpt2"],
+		["/hub/models--alice--qwen/snapshots/0a1b2c3d/Qwen3-8B-Q4_K_M.gguf", "Qwen3-8B-Q4_K_M.gguf"],
+		["/home/alice/snapshots/0a1b2c3d", "0a1b2c3d"],
 	]
 ) {
 	testNotes(`names the model ${path} as ${name}, whether served or requested`, GPT, [
@@ -428,11 +437,11 @@ for (
 }
 
 testNotes("tells two models apart that are served from files of one name", "p/llama", [
-	reply("p/qwen", { responseModel: "/models/qwen/model.gguf" }),
-	selected("p/model.gguf", "p/model.gguf (2)"),
+	reply("p/qwen", { responseModel: "/models/qwen/tuned.gguf" }),
+	selected("p/tuned.gguf", "p/tuned.gguf (2)"),
 	user("a"),
-	reply("p//models/llama/model.gguf"),
-	selected("p/model.gguf (2)", "p/llama"),
+	reply("p//models/llama/tuned.gguf"),
+	selected("p/tuned.gguf (2)", "p/llama"),
 	user("b"),
 ]);
 
