@@ -1,5 +1,5 @@
 /**
- * Context cap 1.0.0 - gives a model a smaller working window, so that pi's own compaction fires there.
+ * Context cap 1.1.0 - gives a model a smaller working window, so that pi's own compaction fires there.
  *
  * In its own session only, it lowers the token count at which pi compacts (the threshold), and the window that the
  * footer shows and that other extensions see as they join a compaction. It changes neither the session's model nor a
@@ -382,9 +382,8 @@ interface Status extends CapSettings, Plan {
 	isPostponedByExtension?: boolean;
 }
 
-/** A virtual model can have a native window of 0, until it has chosen a physical model. */
 function isCapped({ window, native }: Pick<Status, "window" | "native">): boolean {
-	return native > 0 && window < native;
+	return window < native;
 }
 
 /**
@@ -1552,7 +1551,7 @@ function incomingTokens(session: Pi.AgentSession, prompts: Message[]): number {
 // ---- The extension ----
 
 const COMPLETIONS = ["100k", "150k", "200k", "25%", "50%", "price-tier", "off", "reset", "cost"];
-/** /reload loads this file again, but keeps the session. There, the old copy names the active model if it was capped. */
+/** /reload loads this file again, but keeps the session. There, the old copy names the active model if capped. */
 const BEFORE_RELOAD = Symbol.for(`${NAME}.beforeReload`);
 
 /** Where a cap can come from. The command beats the flag or variable (`launch`), and that beats the config files. */
@@ -1932,9 +1931,9 @@ export default function contextCap(pi: Pi.ExtensionAPI): void {
 	const caps = new Caps(pi);
 	supportOldPi(pi, caps);
 
-	pi.on("session_start", (event, ctx) => caps.use(ctx, (cap) => cap.onSessionStart(event)));
-	pi.on("session_start", ({ reason }) => {
-		if (reason !== "reload") return;
+	pi.on("session_start", (event, ctx) => {
+		caps.use(ctx, (cap) => cap.onSessionStart(event));
+		if (event.reason !== "reload") return;
 		// pi 0.73.1 redraws the terminal after a reload, which erases any warning from before a slow `session_start` hook.
 		// This hook runs after those. It is added only now, so that until a reload pi skips the event, as bare pi does.
 		pi.on("resources_discover", (_event, ctx) => caps.use(ctx, (cap) => cap.warnOfLostCap()));

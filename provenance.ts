@@ -1,5 +1,5 @@
 /**
- * Provenance 1.0.0 - tells the model which earlier replies another model wrote.
+ * Provenance 1.1.0 - tells the model which earlier replies another model wrote.
  *
  * A handoff is a point in the conversation where the replying model changes. There the request gets a note such as:
  *
@@ -9,7 +9,7 @@
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
  * A note sends the provider's name and the last part of the model's id: "outputs/alice/step-500" becomes "step-500".
- * An ARN and a fine-tune's "ft:" id lose their account's name too. See `publicId`.
+ * An ARN and a fine-tune's "ft:" id lose their account's name too, and two other forms a version. See `publicId`.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -1276,15 +1276,14 @@ function show({ hasUI, ui }: Screen, text: string, level: Level, mustStay = leve
 // ---- The extension ----
 
 type Model = Pi.ExtensionContext["model"];
+/** The selected model and the branch's last entry as a turn started, in the run that has this abort signal. */
+type TurnStart = { signal?: AbortSignal; model: Model; leafId: string | null };
 
 /** What the extension remembers about one session. None of it is stored. */
 interface SessionState extends Omit<RuntimeFacts, "hasOwnStream" | "apiOf"> {
 	config: Config;
 	history?: History;
-	/** The model with which the turn started, within the run that has this abort signal. See `turnModel`. */
-	run?: { signal?: AbortSignal; model: Model };
-	/** The id of the branch's last entry when the current turn started. */
-	turnStartId?: string | null;
+	turn?: TurnStart;
 	/** The note that the last request kept from a router. It outlasts that request, which pi repeats to warm the cache. */
 	held?: HeldNote;
 }
@@ -1337,35 +1336,31 @@ function updateHistory({ sessionManager, modelRegistry }: Pi.ExtensionContext, s
 	return state.history;
 }
 
-/**
- * The model with which this turn started. `ctx.model` names another after a switch. Before 0.80.3, pi reads the model
- * once for a run, so the first call remembers it. Later releases read it for each turn.
- */
-function turnModel({ signal, model }: Pi.ExtensionContext, state: SessionState): Model {
-	if (!signal || state.run?.signal !== signal) state.run = { signal, model };
-	return state.run.model;
+/** The start of the current turn. The first call in a run remembers it, until `onTurnStart` renews it. */
+function turnStart({ signal, model, sessionManager }: Pi.ExtensionContext, state: SessionState): TurnStart {
+	if (!signal || state.turn?.signal !== signal) state.turn = { signal, model, leafId: sessionManager.getLeafId() };
+	return state.turn;
 }
 
+/** Before 0.80.3, pi reads the model once for a run, so the run's start stands for that of each turn. */
 function onTurnStart({ signal, model, sessionManager }: Pi.ExtensionContext, state: SessionState): void {
-	if (!state.keepsModelInRun) state.run = { signal, model };
-	state.turnStartId = sessionManager.getLeafId();
+	if (!state.keepsModelInRun) state.turn = { signal, model, leafId: sessionManager.getLeafId() };
 }
 
 /**
- * The models that this request may go to, in the order they were selected. From 0.87.0, pi reads the model at some point
+ * The models that this request may go to, in the order of their selection. From 0.87.0, pi reads the model some time
  * after it has stored the turn's new messages, and nothing shows when. So a later switch may or may not count.
  */
-function possibleModels(ctx: Pi.ExtensionContext, state: SessionState): Model[] {
-	const { sessionManager, modelRegistry, model } = ctx;
-	const models = [turnModel(ctx, state)];
+function possibleModels(ctx: Pi.ExtensionContext, state: SessionState, { branch }: History): Model[] {
+	const { model, leafId } = turnStart(ctx, state);
+	const models = [model];
 	if (!HAS_CONTEXT_WITH_SYSTEM) return models;
-	const start = sessionManager.getEntry(state.turnStartId ?? "");
-	for (const entry of pathTo(sessionManager, sessionManager.getLeafId(), start && [start]).slice(start ? 1 : 0)) {
-		if (entry.type === "model_change") models.push(modelRegistry.find(entry.provider, entry.modelId));
+	for (const entry of branch.slice(branch.findLastIndex(({ id }) => id === leafId) + 1)) {
+		if (entry.type === "model_change") models.push(ctx.modelRegistry.find(entry.provider, entry.modelId));
 		if (entry.type === "message" || entry.type === "custom_message") models.splice(0, models.length - 1);
 	}
 	// The last is the selected model, which need not be in the catalog.
-	return models.with(-1, model);
+	return models.with(-1, ctx.model);
 }
 
 /**
@@ -1386,8 +1381,8 @@ function isOthersNote(message: Message): boolean {
 
 /** The messages to send in place of `request`. A note that must wait for their payload is kept in `state`. */
 function noteRequest(request: Message[], ctx: Pi.ExtensionContext, state: SessionState): Message[] {
-	const models = possibleModels(ctx, state);
 	const history = updateHistory(ctx, state);
+	const models = possibleModels(ctx, state, history);
 	const authors = models.map(asAuthor);
 	const isInDoubt = new Set(authors.map((author) => author && keyOf(author))).size > 1;
 	const isWithheld = state.config.errors.length || models.some((m) => withholdsNotes(m, history, ctx.modelRegistry));
@@ -1427,7 +1422,7 @@ export default function provenance(pi: Pi.ExtensionAPI): void {
 	}
 
 	pi.on("session_start", (_event, ctx) => void stateOf(ctx));
-	pi.on("agent_start", (_event, ctx) => void turnModel(ctx, stateOf(ctx)));
+	pi.on("agent_start", (_event, ctx) => void turnStart(ctx, stateOf(ctx)));
 	pi.on("turn_start", (_event, ctx) => onTurnStart(ctx, stateOf(ctx)));
 	pi.on("before_provider_request", ({ payload }, ctx) => {
 		const { held } = stateOf(ctx);

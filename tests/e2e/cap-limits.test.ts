@@ -3,9 +3,21 @@ import { expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { ROUTER, SWITCHER, TEST_COMMANDS, withCap, withExtensions } from "../support/e2e.ts";
 import { filler, prompts } from "../support/server.ts";
-import { CLAUDE, CONTEXT_CAP, fixture, GPT, NATIVE } from "../support/world.ts";
+import { ON_OPUS } from "../support/terminal.ts";
+import { until } from "../support/until.ts";
+import {
+	CLAUDE,
+	CONTEXT_CAP,
+	dependency,
+	fixture,
+	GLOBAL_CAP_FILE,
+	GPT,
+	NATIVE,
+	OLD,
+	OTHER_PI,
+} from "../support/world.ts";
 
-const { onBoth, onCurrent, since, before } = withExtensions(CONTEXT_CAP);
+const { on, onBoth, onCurrent, since, before } = withExtensions(CONTEXT_CAP);
 const PROBE = fixture("load-order-probe.ts");
 const env = { PI_CONTEXT_CAP: "100k" };
 
@@ -153,5 +165,39 @@ since("0.99.0")(
 			await pi.send("compact");
 			expect(JSON.parse(await pi.command("/windows")).before).toEqual([0]);
 		}
+	},
+);
+
+onBoth(
+	"a compactor that sizes what it keeps by a copy of ctx.model keeps too much, and the cap warns",
+	async (world) => {
+		const pi = await world.start({ env, also: [fixture("window-compactor.ts")] });
+		await pi.prompt("/compact-by keeping a fifth of a copy", ...prompts(12, 10_000));
+		expect(world.largestRequestSize).toBeGreaterThan(100_000);
+		expect(pi.notices("warning")).toEqual([
+			expect.stringContaining("Check in that extension's settings how much it keeps"),
+		]);
+	},
+);
+
+onBoth("outside the terminal, a subagent's warnings go to standard error", async (world) => {
+	const pi = await world.start({ also: [fixture("subagents.ts")], env: { CHILD_LOADS: CONTEXT_CAP } });
+	world.write(GLOBAL_CAP_FILE, { maxTokens: 1 });
+	await pi.prompt("/child-dispose");
+	await until(() => pi.stderr.includes('unknown key "maxTokens"'));
+	expect(pi.notices("warning")).toEqual([]);
+});
+
+on(OTHER_PI ? [] : [OLD])(
+	"the window from pi-context-cap outlasts its removal and /reload, until a restart",
+	async (world) => {
+		world.settings({ packages: [dependency("pi-context-cap")] });
+		const options = { ...ON_OPUS, extensions: [TEST_COMMANDS] };
+		const windowIn = async (pi) => (await pi.send("get_state")).model.contextWindow;
+		const pi = await world.start(options);
+		world.settings({});
+		await pi.prompt("/do-reload");
+		expect(await windowIn(pi)).toBe(200_000);
+		expect(await windowIn(await world.start(options))).toBe(NATIVE);
 	},
 );

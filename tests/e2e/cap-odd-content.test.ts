@@ -18,12 +18,12 @@ onBoth("a prompt with null images leaves the cap working", async (world) => {
 
 onBoth("a prompt whose images are no list ends as on bare pi, and leaves the cap working", async (world) => {
 	const [bare, pi] = [await world.start({ extensions: [] }), await world.start(withCap("100k"))];
+	async function outcomeOf(images, side) {
+		const outcome = await side.send("prompt", { message: "look", images }).catch(({ message }) => message);
+		return side.settle().then(() => outcome);
+	}
 	for (const images of [{}, 5, true, false, "text"]) {
-		async function outcomeOn(side) {
-			const outcome = await side.send("prompt", { message: "look", images }).catch(({ message }) => message);
-			return side.settle().then(() => outcome);
-		}
-		expect(await outcomeOn(pi), JSON.stringify(images)).toEqual(await outcomeOn(bare));
+		expect(await outcomeOf(images, pi), JSON.stringify(images)).toEqual(await outcomeOf(images, bare));
 		expect(pi.notices("warning")).toEqual([]);
 		expect(await pi.footerWindow()).toBe(100_000);
 	}

@@ -100,6 +100,14 @@ onBoth("a pattern is known from the catalog, or once a server has given its name
 	expect(unusedIn(await pi.command("/provenance"))).toEqual([]);
 });
 
+onBoth("a pattern is known if only a /tree summary covers its model's replies", async (world) => {
+	world.write(PROVENANCE_FILE, { silentModelGroups: [["step-500", "step-900"]] });
+	world.server.script.push({}, { servedBy: "step-500" });
+	const pi = await world.start({ model: CHAT });
+	await pi.prompt("one", "two", "/do-tree 1 summarize");
+	expect(unusedIn(await pi.command("/provenance"))).toEqual(['  "step-900" matches no known model']);
+});
+
 for (const name of ["context-cap", "provenance"]) {
 	const file = `project/.pi/extensions/${name}.json`;
 

@@ -46,6 +46,7 @@ const STEPS = {
 	"a retry": (side, size) => run(side, { fail: 529 }, reply(size)),
 	"a refused request": (side) => run(side, { fail: 400 }),
 	"a prompt that pi refuses": ({ pi }) => pi.prompt("/refuse-next-prompt", "go on"),
+	"a prompt whose images are no list": ({ pi }) => pi.send("prompt", { message: "look", images: {} }),
 	"an abort": (side) => run(side, { before: () => side.pi.send("abort") }),
 	"a shell command": ({ pi }) => pi.send("bash", { command: "echo hello" }),
 	"/compact": ({ pi }) => pi.send("compact"),
@@ -69,7 +70,9 @@ const STEPS = {
 		await pi.select(GPT);
 		await pi.select(CLAUDE);
 	},
-	"a switch and back in a context hook": ({ pi }) => pi.prompt("/switch-back-in-context", "go on"),
+	"a switch and back in a context hook": ({ pi }) => pi.prompt("/switch-back-in context", "go on"),
+	"a switch and back in a retry's turn_start": (side) =>
+		run(side, { fail: 529, before: () => side.pi.send("prompt", { message: "/switch-back-in turn_start" }) }),
 	"a /tree jump": ({ pi }) => pi.prompt("/go-back"),
 	"/clone": ({ pi }) => pi.send("clone"),
 	"a prompt from a timer at agent_end": async (side, size) => {

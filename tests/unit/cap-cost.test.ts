@@ -94,6 +94,17 @@ test.each([
 	expect(paid).toEqual({ dollars, inputTokens, compactions: 1 });
 });
 
+test("replayCost reads nothing from the cache in the request after a summary", () => {
+	const exchangeAt = (size) => exchange(10_000, { cacheRead: 1000 * size - 10_000, input: 10_000 });
+	const cost = { input: 0, output: 0, cacheRead: 1e6, cacheWrite: 0 };
+	const billUpTo = (size) =>
+		replayCost(rising(10, size).flatMap(exchangeAt), { ...SETTINGS, cost }, [100_000]).bills[0];
+	// With a price only for cache reads, the bill is their count. pi compacts ahead of the request of 90k.
+	expect(billUpTo(80)).toMatchObject({ compactions: 0, dollars: 280_000 });
+	expect(billUpTo(90).compactions).toBe(1);
+	expect(billUpTo(90).dollars).toBeCloseTo(280_000, -2);
+});
+
 test("replayCost gives an empty branch an empty bill", () => {
 	const nothing = { dollars: 0, inputTokens: 0, compactions: 0 };
 	expect(replayCost([], SETTINGS, [200_000])).toEqual({ paid: nothing, bills: [nothing] });

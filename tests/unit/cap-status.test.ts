@@ -40,10 +40,9 @@ testDueFrom("counts the incoming prompt", 13_617, (incoming) => status(conversat
 testDueFrom("counts what came after the last reply", 3617, (n) => status([...conversation(80_000), result(words(n))]));
 testDueFrom("estimates a conversation with no count", 43_617, (tokens) => status([prompt(40_000), prompt(tokens)]));
 
-test("statusOf leaves a model to pi unless its cap is below a known native window", () => {
+test("statusOf leaves a model to pi unless its cap is below the native window", () => {
 	expect(status(conversation(999_000), { cap: 999_999 }).isDue).toBe(true);
 	expect(status(conversation(999_000), { cap: 1e6 }).isDue).toBe(false);
-	expect(status(conversation(999_000), { cap: 0, native: 0 }).isDue).toBe(false);
 });
 
 test.each([
