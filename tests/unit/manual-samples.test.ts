@@ -58,7 +58,7 @@ test("both provenance samples silence a family, on Bedrock too", () => {
 
 test("a note shortens each id as the manual's table says", () => {
 	const rows = [...read("docs/provenance.md").matchAll(/^\| `(\S+)` +\| `(\S+)` +\|$/gm)];
-	expect(rows).toHaveLength(4);
+	expect(rows).toHaveLength(6);
 	for (const [, id, shown] of rows) {
 		const [, prompt] = notedRequest([reply(`chat/${id}`), user("a")], "lab/big");
 		expect(JSON.stringify(prompt)).toContain(`authored by chat/${shown}. Current`);
