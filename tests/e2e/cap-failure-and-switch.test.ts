@@ -121,10 +121,12 @@ onBoth("a summary that fails after a switch to an uncapped model gets no warning
 since("0.99.0")("a virtual model that fails over compacts with its next choice", async (world) => {
 	world.server.traits.refuses = ({ isSummary, model }) => isSummary && model === "gpt-big";
 	const pi = await world.start({ ...withCap("100k"), model: "router/auto", also: [ROUTER] });
-	await pi.prompt(...prompts(2, 35_000), `/route ${GPT} ${CLAUDE}`);
+	// pi routes the summary request too.
+	await pi.prompt(...prompts(2, 35_000), `/route ${GPT} ${GPT} ${CLAUDE}`);
 	world.server.script.push({ fail: 529 });
 	await pi.prompt(filler(45_000, "paste"));
 	expect(world.turns.slice(2).map(({ model }) => model)).toEqual(["gpt-big", "claude-big"]);
+	expect(pi.compactionsStarted()).toBe(2);
 	expect(world.lastRequest.tokens).toBeLessThan(100_000);
 	// The model that replied last need not be the next choice, so no warning may say that pi tries again with it.
 	expect(pi.notices("warning")).toEqual([]);

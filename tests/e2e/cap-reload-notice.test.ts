@@ -85,8 +85,8 @@ onBoth("in the terminal, a reload that changes the cap shows it only in the foot
 	await pi.type("/reload\r", "Reloaded");
 	const screen = await pi.redraw();
 	expect(screen).toContain("/120k");
-	expect(screen).toContain("Reloaded");
-	expect(screen).not.toContain("context-cap:");
+	// pi 1.11.0 would draw that notice with the text of its newest one.
+	expect(screen.match(/Reloaded|context-cap:/g)).toEqual(["Reloaded"]);
 });
 
 for (const [cap, shown] of [["120k", "/120k"], ["off", "no longer capped"]]) {
