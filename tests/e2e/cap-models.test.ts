@@ -19,7 +19,6 @@ onBoth("built-in models are capped and counted in the notice, and no window is r
 	});
 	expect((await pi.command("/do-reload")).split("\n")).toEqual([
 		"context-cap: capped 2 model(s); claude-opus-4-6 at 300,000 of 1,000,000",
-		"context-cap: claude-opus-4-6 is now capped at 300,000",
 	]);
 	const windows = await pi.footerWindowsFor(OPUS, "lab/claude-small", GPT, CLAUDE);
 	expect(windows).toEqual([300_000, 200_000, 90_000, NATIVE]);
