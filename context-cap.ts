@@ -787,10 +787,10 @@ function postponedWarning(status: Status): Warning & { cause: string } {
 
 /** Warns if a compaction has `failed` for a model that is no longer selected. That does not hold the new one back. */
 function switchedWarning(status: Status, failed: Model): Warning | undefined {
-	const { model, window, messages } = status;
+	const { model, window, tokens, incoming, messages } = status;
 	if (!status.isDue || keyOf(model) === keyOf(failed)) return;
-	const text = `the last compaction failed, so ${printable(model.id)} can get a request over its cap of ` +
-		`${withCommas(window)}. pi tries again with that model, before your next prompt at the latest.`;
+	const text = `the last compaction failed, so the conversation keeps ${withCommas(tokens + incoming)} tokens. ` +
+		`${printable(model.id)} is capped at ${withCommas(window)}, so pi tries again with it by your next prompt.`;
 	return { kind: `switched to ${keyOf(model)} since ${compactionTime(messages)}`, text };
 }
 

@@ -42,8 +42,10 @@ onBoth("a failure counts for the model that was asked, although the user has swi
 	const pi = await world.start({ ...withCap("100k"), model: GPT });
 	world.server.summaryScript.push({ before: () => pi.select(CLAUDE) });
 	await reachThreshold(world, pi);
+	expect(pi.notices("warning").at(-1)).toContain("claude-big is capped at 100,000, so pi tries again with it");
 	await pi.prompt("go on");
 	expect(pi.compactions()).toBe(1);
+	expect(world.lastRequest.tokens).toBeLessThan(83_616);
 });
 
 onBoth("a summary that fails on every model is tried once on each", async (world) => {
@@ -83,19 +85,21 @@ async function failAfterSwitch(world, model, options) {
 	await pi.prompt(...prompts(3, 50_000));
 	world.server.summaryScript.unshift({ fail: 400, before: () => pi.select(model) });
 	await pi.prompt(filler(90_000, "paste"));
-	expect(world.lastRequest.tokens).toBeGreaterThan(240_000);
+	expect(world.lastRequest.tokens).toBeWithin(240_000, 250_000);
 	return pi;
 }
 
-const FAILED_BEFORE_SWITCH = "context-cap: the last compaction failed, so claude-second can get a request over its " +
-	"cap of 200,000. pi tries again with that model, before your next prompt at the latest.";
+const FAILED_AFTER_SWITCH = expect.stringMatching(
+	"^context-cap: the last compaction failed, so the conversation keeps 24\\d,\\d{3} tokens. " +
+		"claude-second is capped at 200,000, so pi tries again with it by your next prompt.$",
+);
 
 onBoth(
 	"a summary that fails after a switch gets a warning, and the new model compacts at its next check",
 	async (world) => {
 		const pi = await failAfterSwitch(world, SECOND);
 		expect(world.lastRequest.model).toBe("claude-second");
-		expect(pi.notices("warning")).toEqual([FAILED_BEFORE_SWITCH]);
+		expect(pi.notices("warning")).toEqual([FAILED_AFTER_SWITCH]);
 		expect(pi.compactions()).toBe(1);
 		expect(world.server.requests.at(-1)).toMatchObject({ isSummary: true, model: "claude-second" });
 	},
@@ -106,7 +110,7 @@ onBoth("if the new model's summary fails too, the usual warning has the status's
 	const pi = await failAfterSwitch(world, SECOND);
 	const [, threshold] = /compacts at +([\d,]+), as the last compaction failed/.exec(await pi.command("/context-cap"));
 	expect(pi.notices("warning")).toEqual([
-		FAILED_BEFORE_SWITCH,
+		FAILED_AFTER_SWITCH,
 		expect.stringContaining(`the last compaction failed, so the next one waits until ${threshold} tokens`),
 	]);
 	expect(pi.compactionsStarted()).toBe(2);
