@@ -31,5 +31,5 @@ onBoth("the notice that /tree changed the cap is not replaced by pi's own", asyn
 	await pi.type("/tree\r", "Session Tree");
 	await pi.type("\x1b[A\x1b[A\r", "Summarize branch?");
 	await pi.type("\r", "the /tree jump undid /context-cap 100000");
-	expect(await pi.redraw()).toContain("jump undid");
+	expect(await pi.redraw()).toMatch(/jump undid(?!.*Navigated to)/);
 });

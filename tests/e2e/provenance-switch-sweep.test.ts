@@ -12,16 +12,16 @@ const recipientOf = (request) => MODELS.find((key) => key.endsWith(`/${request.m
 /** A retry has no prompt, so pi emits none of a prompt's events for it. */
 const IN_RETRY = EVENTS.filter((event) => !/^(input|before_agent_start|message_)/.test(event));
 
-/** The note for each handoff that has really happened, up to the model that gets `request`. */
-function trueNotes(world, request) {
-	const earlier = world.turns.slice(0, world.turns.indexOf(request)).filter(({ usage }) => usage);
-	const models = [...earlier, request].map(recipientOf);
+/** The note for each handoff between the models that got `requests`. */
+function trueNotes(requests) {
+	const models = requests.map(recipientOf);
 	return models.flatMap((model, n) => n > 0 && model !== models[n - 1] ? selected(models[n - 1], model) : []);
 }
 
 /** Sends a prompt around which the switch comes, and then another. Returns whether the switch came in time. */
 async function promptAroundSwitch(world, pi, moment, { userSwitches, isRetry }) {
 	const first = world.turns.length;
+	const earlier = world.answered;
 	let model = recipientOf(world.lastRequest);
 	if (userSwitches) await pi.select(model = after(model));
 	const target = after(model);
@@ -33,13 +33,11 @@ async function promptAroundSwitch(world, pi, moment, { userSwitches, isRetry }) 
 	const cameInTime = recipientOf(world.lastRequest) === target;
 	for (const request of world.turns.slice(first)) {
 		// Only the note on the last prompt may be missing.
-		const notes = trueNotes(world, request);
-		const hasNewNote = request.parts.at(-1).text.includes("[Model handoff") || notesIn(request).length >= notes.length;
-		expect(notesIn(request), moment).toEqual(hasNewNote ? notes : notes.slice(0, -1));
+		expect(notesIn(request), moment).toBeOneOf([trueNotes(earlier), trueNotes([...earlier, request])]);
 	}
 	await until(async () => target.endsWith((await pi.send("get_state")).model.id), `the switch in ${moment}`);
 	await pi.prompt("after the switch");
-	expect(notesIn(world.lastRequest), moment).toEqual(trueNotes(world, world.lastRequest));
+	expect(notesIn(world.lastRequest), moment).toEqual(trueNotes(world.answered));
 	return cameInTime;
 }
 

@@ -43,6 +43,7 @@ testDueFrom("estimates a conversation with no count", 43_617, (tokens) => status
 test("statusOf leaves a model to pi unless its cap is below the native window", () => {
 	expect(status(conversation(999_000), { cap: 999_999 }).isDue).toBe(true);
 	expect(status(conversation(999_000), { cap: 1e6 }).isDue).toBe(false);
+	expect(status(conversation(999_000), { cap: 0, native: 0 }).isDue).toBe(false);
 });
 
 test.each([
