@@ -382,7 +382,7 @@ interface Status extends CapSettings, Plan {
 	isPostponedByExtension?: boolean;
 }
 
-function isCapped({ window, native }: Pick<Status, "window" | "native">): boolean {
+function isCapped({ window, native }: Status): boolean {
 	return window < native;
 }
 

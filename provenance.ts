@@ -9,7 +9,7 @@
  * text of a prompt or a summary, so the request keeps its sequence of roles. It stays in that place in later requests,
  * so the prompt cache holds. With one model, the request is untouched. The cost: about 45 input tokens a handoff.
  * A note sends the provider's name and the last part of the model's id: "outputs/alice/step-500" becomes "step-500".
- * An ARN and a fine-tune's "ft:" id lose their account's name too, and two other forms a version. See `publicId`.
+ * An ARN and a fine-tune's "ft:" id lose their account's name too. See `publicId`, and `splitId` for two exceptions.
  * Notes are withheld where they would cost the model a compactor's encrypted history: see `withholdsNotes`.
  *
  * Usage: pi -e provenance.ts, or copy it into ~/.pi/agent/extensions. MIT licence.
@@ -52,7 +52,7 @@ export const DEFAULTS = {
 };
 /** The `api` of a virtual model, which is pi's own kind of router (from 0.99.0). */
 const VIRTUAL_API = "pi-virtual";
-/** The hook `context_with_system` came in 0.87.0, together with this export. */
+/** The hook `context_with_system`, which leaves system messages in place, came in 0.87.0 with this export. */
 const HAS_CONTEXT_WITH_SYSTEM = "buildSessionProjection" in host;
 
 type Config = typeof DEFAULTS;
@@ -120,6 +120,7 @@ function ownersDiffer(...ids: [string, string]): boolean {
 function normaliseName(id: string): string {
 	const name = splitId(id).name.toLowerCase()
 		// Claude on Bedrock is "us.anthropic.claude-opus-4-6-v1", and a gateway can add the window, as in "[1m]".
+		// Without its bound, the lookbehind takes quadratic time on Node.
 		.replace(/^([\w-]+\.)?anthropic\.|(?<=claude.{0,40}\d)-v\d(?![:.\w])|\[\d+[km]\]$/g, "")
 		.replace(/[-@](20\d\d-?\d\d-?\d\d|\d\d-?\d\d|00\d|latest|v\d:0)\b|:[a-z]+$|\.gguf$/g, "")
 		// Some hosts write "5.3" as "5p3", and Llama's "3.1" as "v3p1".
